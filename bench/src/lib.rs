@@ -1,0 +1,1 @@
+//! Local clusters, workloads, experiments and reports for Cornus.

@@ -1,0 +1,190 @@
+//! A connection to a cluster.
+
+use std::path::Path;
+use std::sync::atomic::{AtomicI64, AtomicU64, AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use cornus_commit::Protocol;
+use cornus_net::{Cluster, ConfigError, Endpoint, Link, Peer, env};
+use cornus_proto::txn_reply::Outcome as Reported;
+use cornus_proto::{Body, Empty, Failure, FailureKind, OutcomeRequest, TxnId, reply};
+
+use crate::{Committed, Error, Op, Transaction};
+
+/// Cheap to clone. Clones share their connections, on which any number of transactions run at once.
+#[derive(Clone)]
+pub struct Client {
+    shared: Arc<Shared>,
+    via: Option<usize>,
+    pub(crate) protocol: Option<Protocol>,
+    pub(crate) early_release: bool,
+}
+
+struct Shared {
+    endpoint: Endpoint,
+    /// One for each compute node, dialled on first use.
+    peers: Vec<OnceLock<Peer>>,
+    current: AtomicUsize,
+    /// The cluster's clock less ours, so that a client with a wrong clock still makes fresh ids.
+    clock_offset_us: OnceLock<AtomicI64>,
+    last_start_us: AtomicU64,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Outcome {
+    Committed,
+    /// None of its writes was applied, or ever will be.
+    Aborted,
+}
+
+impl Client {
+    /// Reads the cluster file and reaches one of its compute nodes.
+    pub async fn connect(cluster_file: impl AsRef<Path>) -> Result<Self, Error> {
+        let client = Self::new(Arc::new(Cluster::load(cluster_file.as_ref())?))?;
+        client.link().await.map_err(Error::Unreachable)?;
+        Ok(client)
+    }
+
+    /// Connects on first use.
+    pub fn new(cluster: Arc<Cluster>) -> Result<Self, Error> {
+        Self::with_endpoint(Endpoint::client(cluster))
+    }
+
+    /// A client over a transport of the caller's choosing.
+    pub fn with_endpoint(endpoint: Endpoint) -> Result<Self, Error> {
+        let nodes = endpoint.cluster().compute.len();
+        if nodes == 0 {
+            return Err(ConfigError::new("the cluster file has no compute nodes, so it runs no transactions").into());
+        }
+        let shared = Shared {
+            endpoint,
+            peers: (0..nodes).map(|_| OnceLock::new()).collect(),
+            current: AtomicUsize::new(0),
+            clock_offset_us: OnceLock::new(),
+            last_start_us: AtomicU64::new(0),
+        };
+        Ok(Self { shared: Arc::new(shared), via: None, protocol: None, early_release: false })
+    }
+
+    pub fn cluster(&self) -> &Arc<Cluster> {
+        self.shared.endpoint.cluster()
+    }
+
+    /// A client whose transactions this node coordinates. Otherwise any that serves does.
+    pub fn via(&self, node: &str) -> Result<Self, Error> {
+        let chosen = self.cluster().compute_node(node)?;
+        Ok(Self { via: self.cluster().compute.iter().position(|compute| compute == chosen), ..self.clone() })
+    }
+
+    /// A client whose transactions use this protocol, and not the cluster file's.
+    pub fn protocol(&self, protocol: Protocol) -> Result<Self, Error> {
+        self.cluster().check_protocol(protocol)?;
+        Ok(Self { protocol: Some(protocol), ..self.clone() })
+    }
+
+    /// A client whose transactions let each other pass their locks once they have begun to commit.
+    pub fn early_release(&self, early_release: bool) -> Self {
+        Self { early_release, ..self.clone() }
+    }
+
+    /// Starts an interactive transaction. Dropping it aborts it.
+    pub async fn begin(&self) -> Transaction {
+        Transaction::new(self, false).await
+    }
+
+    /// Runs the operations and commits, in one request and with no retry.
+    pub async fn run(&self, ops: impl IntoIterator<Item = Op>) -> Result<Committed, Error> {
+        let ops: Vec<_> = ops.into_iter().collect();
+        Transaction::new(self, !ops.iter().any(|op| op.0.writes())).await.commit_with(ops).await
+    }
+
+    /// Settles a transaction: if it is undecided, it aborts now. The answer is
+    /// [`Error::Unknown`] while its protocol blocks, and once its records have been trimmed.
+    pub async fn outcome(&self, id: TxnId) -> Result<Outcome, Error> {
+        let unknown = |reason| Error::Unknown { id, reason };
+        let link = self.link().await.map_err(unknown)?;
+        let answer = self.call(link, Body::Outcome(OutcomeRequest { txn: id }), true).await;
+        let answer = answer.and_then(|(_, body)| reply!(TxnReply, body)).map_err(unknown)?;
+        match answer.outcome() {
+            Reported::Committed => Ok(Outcome::Committed),
+            Reported::Aborted => Ok(Outcome::Aborted),
+            Reported::Unknown | Reported::Open => Err(unknown(answer.failure.unwrap_or_default())),
+        }
+    }
+
+    /// Ids of one client rise, so its next transaction is always the younger.
+    pub(crate) fn next_id(&self, read_only: bool) -> TxnId {
+        let offset = self.shared.clock_offset_us.get().map_or(0, |offset| offset.load(Ordering::Relaxed));
+        let now = env::wall_micros().saturating_add_signed(offset);
+        // A step back of more than a second is the clock being set, and is followed.
+        let next = |last: u64| if (now..now + 1_000_000).contains(&last) { last + 1 } else { now };
+        let last = self.shared.last_start_us.update(Ordering::Relaxed, Ordering::Relaxed, next);
+        TxnId::new(next(last), env::random(), read_only)
+    }
+
+    /// A link to the chosen coordinator, or else to the first that can be reached.
+    pub(crate) async fn link(&self) -> Result<Link, Failure> {
+        let shared = &self.shared;
+        let mut failures = Vec::new();
+        for _ in 0..self.choices() {
+            let index = self.via.unwrap_or_else(|| shared.current.load(Ordering::Relaxed));
+            let peer =
+                shared.peers[index].get_or_init(|| Peer::new(&shared.endpoint, &self.cluster().compute[index].node));
+            match peer.first_link().await {
+                Ok(link) => {
+                    if shared.clock_offset_us.get().is_none() {
+                        self.set_clock(link.remote().wall_us);
+                    }
+                    return Ok(link);
+                }
+                Err(failure) => failures.push(failure),
+            }
+            self.move_on_from(peer.name());
+        }
+        Err(failures.into_iter().min_by_key(Failure::is_transient).unwrap_or_default())
+    }
+
+    /// Makes a call. If it `may_move`, a node that does not serve is passed over for the next.
+    pub(crate) async fn call(&self, mut link: Link, body: Body, may_move: bool) -> Result<(Link, Body), Failure> {
+        let timers = self.cluster().timers;
+        let limit = timers.commit() * 2 + timers.attempt();
+        for _ in 1..if may_move { self.choices() } else { 1 } {
+            match link.call_within(limit, body.clone()).await {
+                Err(refusal) if refusal.is(FailureKind::WrongNode) => {
+                    self.move_on_from(&link.remote().node);
+                    link = self.link().await.map_err(|_| refusal)?;
+                }
+                answer => return answer.map(|answer| (link, answer)),
+            }
+        }
+        let answer = link.call_within(limit, body).await?;
+        Ok((link, answer))
+    }
+
+    /// After a refusal that a wrong clock may have caused.
+    pub(crate) async fn reset_clock(&self, link: &Link) {
+        if let Ok(Body::Pong(pong)) = link.call_within(self.cluster().timers.attempt(), Body::Ping(Empty {})).await {
+            self.set_clock(pong.wall_us);
+        }
+    }
+
+    fn set_clock(&self, cluster_us: u64) {
+        let offset = cluster_us.wrapping_sub(env::wall_micros()) as i64;
+        // Less than this is the age of the reading, not a wrong clock.
+        let negligible = u128::from(offset.unsigned_abs()) < self.cluster().timers.unit().as_micros();
+        let known = self.shared.clock_offset_us.get_or_init(AtomicI64::default);
+        known.store(if negligible { 0 } else { offset }, Ordering::Relaxed);
+    }
+
+    fn choices(&self) -> usize {
+        if self.via.is_some() { 1 } else { self.shared.peers.len() }
+    }
+
+    /// Of many transactions that meet the same failure, only the first moves on.
+    fn move_on_from(&self, node: &str) {
+        let compute = &self.cluster().compute;
+        let next = |index: usize| (compute[index].node.name == node).then_some((index + 1) % compute.len());
+        let _ = self.shared.current.try_update(Ordering::Relaxed, Ordering::Relaxed, next);
+    }
+}

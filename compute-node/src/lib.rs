@@ -1,0 +1,1 @@
+//! The Cornus compute node: one partition's rows, locks and recovery.

@@ -1,0 +1,1 @@
+//! The write-ahead log, Raft groups and Paxos roles of Cornus.

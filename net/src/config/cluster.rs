@@ -1,0 +1,157 @@
+//! A cluster, as its file describes it.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use cornus_commit::Protocol;
+
+use super::{ConfigError, Timers, Topology};
+
+/// Get one from [`Cluster::load`] or [`Cluster::parse`], which check it.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct Cluster {
+    pub name: String,
+    /// The default for transactions.
+    pub protocol: Protocol,
+    /// An external store's URL, in place of storage nodes. It may hold a password.
+    pub backend: Option<String>,
+    pub storage: Vec<StorageNode>,
+    pub compute: Vec<ComputeNode>,
+    /// How many partitions, and so Raft groups, there are.
+    pub partitions: u32,
+    pub timers: Timers,
+    pub emulate: Option<Emulation>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Node {
+    pub name: String,
+    /// Where others reach it.
+    pub address: String,
+    /// Where it binds.
+    pub listen: String,
+    pub region: Option<String>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct StorageNode {
+    pub node: Node,
+    pub data_dir: PathBuf,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ComputeNode {
+    pub node: Node,
+    pub partition: u32,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct Emulation {
+    pub topology: Topology,
+    /// The round trip between a compute node and the store, where it differs from the others.
+    pub store_rtt: Option<Duration>,
+}
+
+impl Cluster {
+    pub fn nodes(&self) -> impl Iterator<Item = &Node> {
+        self.storage.iter().map(|storage| &storage.node).chain(self.compute.iter().map(|compute| &compute.node))
+    }
+
+    pub fn node(&self, name: &str) -> Option<&Node> {
+        self.nodes().find(|node| node.name == name)
+    }
+
+    pub fn storage_node(&self, name: &str) -> Result<&StorageNode, ConfigError> {
+        let names = self.storage.iter().map(|storage| &storage.node);
+        self.storage.iter().find(|storage| storage.node.name == name).ok_or_else(|| no_such("storage", name, names))
+    }
+
+    pub fn compute_node(&self, name: &str) -> Result<&ComputeNode, ConfigError> {
+        let names = self.compute.iter().map(|compute| &compute.node);
+        self.compute.iter().find(|compute| compute.node.name == name).ok_or_else(|| no_such("compute", name, names))
+    }
+
+    /// The nodes that may own a partition: its primary, then its standbys.
+    pub fn candidates(&self, partition: u32) -> impl Iterator<Item = &Node> {
+        self.compute.iter().filter(move |compute| compute.partition == partition).map(|compute| &compute.node)
+    }
+
+    pub fn partition_of(&self, key: &[u8]) -> u32 {
+        cornus_proto::partition_of(key, self.partitions)
+    }
+
+    /// The protocols that this cluster's store can serve.
+    pub fn protocols(&self) -> Vec<Protocol> {
+        Protocol::ALL.iter().copied().filter(|&protocol| self.serves(protocol)).collect()
+    }
+
+    /// Refuses a protocol that the store cannot serve, listing those it can.
+    pub fn check_protocol(&self, protocol: Protocol) -> Result<(), ConfigError> {
+        if self.serves(protocol) {
+            return Ok(());
+        }
+        let served: Vec<_> = self.protocols().iter().map(|protocol| protocol.name()).collect();
+        Err(ConfigError::new(format_args!(
+            "{protocol} needs Cornus's own storage nodes; this back end serves {}",
+            served.join(", ")
+        )))
+    }
+
+    fn serves(&self, protocol: Protocol) -> bool {
+        self.backend.is_none() || protocol.runs_on_any_store()
+    }
+
+    /// The emulated round trip from one node to another. Clients sit beside the node they call.
+    pub fn emulated_rtt(&self, from: &str, to: &str) -> Duration {
+        let (Some(emulate), Some(a), Some(b)) = (&self.emulate, self.node(from), self.node(to)) else {
+            return Duration::ZERO;
+        };
+        let is_storage = |name| self.storage.iter().any(|storage| storage.node.name == name);
+        match emulate.store_rtt {
+            _ if from == to => Duration::ZERO,
+            Some(rtt) if is_storage(from) != is_storage(to) => rtt,
+            _ => emulate.topology.rtt(a.region.as_deref(), b.region.as_deref()),
+        }
+    }
+
+    /// The emulated round trip from a compute node to an external store, which sits in the
+    /// topology's first region.
+    pub fn emulated_store_rtt(&self, from: &str) -> Duration {
+        let (Some(emulate), Some(node)) = (&self.emulate, self.node(from)) else {
+            return Duration::ZERO;
+        };
+        let store_region = emulate.topology.regions().first().map(String::as_str);
+        emulate.store_rtt.unwrap_or_else(|| emulate.topology.rtt(node.region.as_deref(), store_region))
+    }
+
+    /// The storage nodes, those best placed to lead a partition's group first: nearest to its
+    /// primary compute node. Equals take turns by partition, which spreads the leaders.
+    pub fn leader_preference(&self, partition: u32) -> Vec<&Node> {
+        let mut nodes: Vec<_> = self.storage.iter().map(|storage| &storage.node).collect();
+        if let Some(turn) = (partition as usize).checked_rem(nodes.len()) {
+            nodes.rotate_left(turn);
+        }
+        let Some(home) = self.candidates(partition).next() else { return nodes };
+        let published = Topology::global();
+        nodes.sort_by_key(|node| match (&self.emulate, home.region.as_deref(), node.region.as_deref()) {
+            (Some(_), ..) => self.emulated_rtt(&home.name, &node.name),
+            (None, a, b) if a == b => Duration::ZERO,
+            (None, Some(a), Some(b)) if published.has_region(a) && published.has_region(b) => {
+                published.rtt(Some(a), Some(b))
+            }
+            _ => Duration::MAX,
+        });
+        nodes
+    }
+}
+
+fn no_such<'a>(kind: &str, name: &str, nodes: impl Iterator<Item = &'a Node>) -> ConfigError {
+    let names: Vec<_> = nodes.map(|node| node.name.as_str()).collect();
+    let known = if names.is_empty() { "none".to_owned() } else { names.join(", ") };
+    ConfigError::new(format_args!("the cluster file has no {kind} node named {name:?}; it has {known}"))
+}

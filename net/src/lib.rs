@@ -1,0 +1,15 @@
+//! Who is where and how to reach them.
+//!
+//! - [`config`] reads the cluster file and topologies.
+//! - [`stream`] carries messages between nodes, in order, with emulated delay if the file asks for
+//!   it. It promises no delivery: a stream that stalls or overflows is closed.
+//! - [`env`](mod@env) is the one door to time, randomness and tasks, so that a simulator can stand behind it.
+//!
+//! Nothing here knows what the messages mean.
+
+pub mod config;
+pub mod env;
+pub mod stream;
+
+pub use config::{Cluster, ConfigError, Node, Timers, Topology};
+pub use stream::{Endpoint, Handler, Link, Peer, Reply, Server, Transport};

@@ -1,0 +1,124 @@
+//! One node's or client's identity, and whom it agrees to talk to.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use cornus_proto::{Failure, FailureKind, Hello, Roster};
+use parking_lot::Mutex;
+
+use super::trace::Tracer;
+use super::{Transport, grpc};
+use crate::{Cluster, env};
+
+/// Raised only for a change that an older peer would misread.
+const WIRE_VERSION: u32 = 1;
+
+#[derive(Clone)]
+pub struct Endpoint(Arc<Shared>);
+
+struct Shared {
+    cluster: Arc<Cluster>,
+    name: String,
+    transport: Arc<dyn Transport>,
+    disk: AtomicU64,
+    roster: Mutex<Roster>,
+    links: AtomicU64,
+    tracer: Tracer,
+}
+
+impl Endpoint {
+    /// `name` is a node of the cluster, or empty for a client.
+    pub fn new(cluster: Arc<Cluster>, name: &str, transport: Arc<dyn Transport>) -> Self {
+        Self(Arc::new(Shared {
+            cluster,
+            name: name.to_owned(),
+            transport,
+            disk: AtomicU64::new(0),
+            roster: Mutex::default(),
+            links: AtomicU64::new(0),
+            tracer: Tracer::default(),
+        }))
+    }
+
+    /// A client on the real network.
+    pub fn client(cluster: Arc<Cluster>) -> Self {
+        Self::new(cluster, "", Arc::new(grpc::Grpc::default()))
+    }
+
+    pub fn cluster(&self) -> &Arc<Cluster> {
+        &self.0.cluster
+    }
+
+    pub fn name(&self) -> &str {
+        &self.0.name
+    }
+
+    /// A storage node's disk identity, shown to every peer.
+    pub fn set_disk(&self, disk: u64) {
+        self.0.disk.store(disk, Ordering::Relaxed);
+    }
+
+    /// From now on, refuses nodes of another cluster, and strangers under a member's name.
+    pub fn set_roster(&self, roster: Roster) {
+        *self.0.roster.lock() = roster;
+    }
+
+    /// Zero until it is known.
+    pub fn cluster_id(&self) -> u64 {
+        self.0.roster.lock().cluster_id
+    }
+
+    pub(super) fn hello(&self) -> Hello {
+        Hello {
+            wire_version: WIRE_VERSION,
+            cluster: self.cluster().name.clone(),
+            node: self.name().to_owned(),
+            cluster_id: self.cluster_id(),
+            disk: self.0.disk.load(Ordering::Relaxed),
+            wall_us: env::wall_micros(),
+            partitions: self.cluster().partitions,
+        }
+    }
+
+    pub(super) fn admit(&self, remote: &Hello) -> Result<(), Failure> {
+        let (cluster, roster) = (self.cluster(), self.0.roster.lock());
+        let [me, them] = [self.name(), &remote.node].map(|name| if name.is_empty() { "the client" } else { name });
+        let differ = |what: &str, mine: &dyn std::fmt::Debug, theirs: &dyn std::fmt::Debug| {
+            Err(Failure::invalid(format_args!("{me} has the {what} {mine:?}, but {them} has {theirs:?}")))
+        };
+        if remote.wire_version != WIRE_VERSION {
+            return differ("wire version", &WIRE_VERSION, &remote.wire_version);
+        }
+        if remote.cluster != cluster.name {
+            return differ("cluster name", &cluster.name, &remote.cluster);
+        }
+        if remote.partitions != cluster.partitions {
+            return differ("partition count", &cluster.partitions, &remote.partitions);
+        }
+        if roster.cluster_id != 0 && remote.cluster_id != 0 && remote.cluster_id != roster.cluster_id {
+            return Err(Failure::invalid(format_args!(
+                "{me} and {them} belong to different clusters, both named {:?}",
+                cluster.name
+            )));
+        }
+        if roster.members.iter().any(|member| member.name == remote.node && member.disk != remote.disk) {
+            let message = format_args!(
+                "{me} knows {them} by another disk: a node that lost its data is a new node, and cannot return under its old name"
+            );
+            return Err(Failure::new(FailureKind::Denied, message));
+        }
+        Ok(())
+    }
+
+    pub(super) fn transport(&self) -> Arc<dyn Transport> {
+        self.0.transport.clone()
+    }
+
+    pub(super) fn next_link_id(&self) -> u64 {
+        self.0.links.fetch_add(1, Ordering::Relaxed)
+    }
+
+    pub(super) fn tracer(&self) -> &Tracer {
+        &self.0.tracer
+    }
+}

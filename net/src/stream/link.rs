@@ -1,0 +1,245 @@
+//! One open stream: messages, calls and their replies.
+
+use std::collections::BTreeMap;
+use std::pin::{Pin, pin};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use cornus_proto::{Body, Empty, Envelope, Failure, Hello};
+use futures::{FutureExt, StreamExt};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, oneshot};
+
+use super::outbox::Outbox;
+use super::{Endpoint, Frames};
+use crate::env;
+
+/// Intervals are counted, not timed, so that a pause of this process does not look like the peer's.
+const SILENT_INTERVALS: u32 = 4;
+
+/// A handle on one stream. Once that closes, the link stays closed.
+#[derive(Clone)]
+pub struct Link(Arc<Shared>);
+
+struct Shared {
+    id: u64,
+    endpoint: Endpoint,
+    remote: OnceLock<Hello>,
+    outbox: Arc<Outbox>,
+    next_call: AtomicU64,
+    /// `None` once closed.
+    calls: Mutex<Option<BTreeMap<u64, oneshot::Sender<Body>>>>,
+    closing: Notify,
+}
+
+impl Link {
+    pub(super) fn open(endpoint: &Endpoint) -> (Self, Frames) {
+        let outbox = Arc::<Outbox>::default();
+        let shared = Shared {
+            id: endpoint.next_link_id(),
+            endpoint: endpoint.clone(),
+            remote: OnceLock::new(),
+            outbox: outbox.clone(),
+            next_call: AtomicU64::new(0),
+            calls: Mutex::new(Some(BTreeMap::new())),
+            closing: Notify::new(),
+        };
+        (Self(Arc::new(shared)), outbox.frames())
+    }
+
+    /// Records who is at the other end, and so how far away.
+    pub(super) fn greeted(&self, hello: Hello) {
+        let endpoint = &self.0.endpoint;
+        self.0.outbox.set_delay(endpoint.cluster().emulated_rtt(endpoint.name(), &hello.node) / 2);
+        self.0.remote.get_or_init(|| hello);
+    }
+
+    /// Unique among its endpoint's links.
+    pub fn id(&self) -> u64 {
+        self.0.id
+    }
+
+    /// How the other end introduced itself.
+    pub fn remote(&self) -> &Hello {
+        self.0.remote.get_or_init(Hello::default)
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.0.calls.lock().is_some()
+    }
+
+    /// Fails every call that waits.
+    pub fn close(&self) {
+        let calls = self.0.calls.lock().take();
+        drop(calls);
+        self.0.outbox.close();
+        self.0.closing.notify_one();
+    }
+
+    /// Sends a message that wants no reply. It is lost if the link closes.
+    pub fn send(&self, body: Body) {
+        self.push(Envelope { body: Some(body), ..Envelope::default() });
+    }
+
+    /// Sends a request at once; await the result for its reply. There is no time limit but the
+    /// link's own life.
+    pub fn call(&self, body: Body) -> Call {
+        let id = self.0.next_call.fetch_add(1, Ordering::Relaxed);
+        let (sender, receiver) = oneshot::channel();
+        if let Some(calls) = &mut *self.0.calls.lock() {
+            calls.insert(id, sender);
+        }
+        self.push(Envelope { id: Some(id), body: Some(body), ..Envelope::default() });
+        Call { link: self.clone(), id: Some(id), receiver }
+    }
+
+    /// [`call`](Self::call), with a time limit.
+    pub fn call_within(&self, limit: Duration, body: Body) -> impl Future<Output = Result<Body, Failure>> + use<> {
+        let link = self.clone();
+        env::timeout(limit, self.call(body)).map(move |reply| {
+            reply.unwrap_or_else(|_| Err(Failure::unavailable(format_args!("{} did not answer", link.remote().node))))
+        })
+    }
+
+    fn push(&self, mut envelope: Envelope) {
+        self.0.endpoint.tracer().sending(self.id(), &mut envelope);
+        if !self.0.outbox.push(envelope) {
+            self.close();
+        }
+    }
+
+    /// Delivers what arrives until the stream ends or falls silent, then closes the link.
+    pub(super) async fn receive(&self, mut frames: Frames, pings: bool, mut deliver: impl FnMut(Body, Reply)) {
+        let _closer = CloseOnDrop(self);
+        let interval = self.0.endpoint.cluster().timers.ping();
+        let mut tick = pin!(env::sleep(interval));
+        let mut closing = pin!(self.0.closing.notified());
+        let mut silent = 0;
+        loop {
+            tokio::select! {
+                biased;
+                () = &mut closing => return,
+                () = &mut tick => {
+                    silent += 1;
+                    if silent > SILENT_INTERVALS * self.patience() {
+                        return;
+                    }
+                    if pings {
+                        self.send(Body::Ping(Empty {}));
+                    }
+                    tick.set(env::sleep(interval));
+                }
+                frame = frames.next() => {
+                    let Some(frame) = frame else { return };
+                    silent = 0;
+                    frame.envelopes.into_iter().for_each(|envelope| self.dispatch(envelope, &mut deliver));
+                }
+            }
+        }
+    }
+
+    /// A client's program may keep its runtime busy for a while, and nobody's progress hangs on it.
+    fn patience(&self) -> u32 {
+        if self.0.remote.get().is_some_and(|remote| remote.node.is_empty()) { 4 } else { 1 }
+    }
+
+    fn dispatch(&self, envelope: Envelope, deliver: &mut impl FnMut(Body, Reply)) {
+        if envelope.traced_at_us.is_some() && self.0.remote.get().is_some() {
+            self.0.endpoint.tracer().received(self, self.0.endpoint.name(), &envelope);
+        }
+        // A body from a later release decodes as none.
+        let body = envelope.body.unwrap_or_else(|| Failure::invalid("a message of an unknown kind").into());
+        let Some(id) = envelope.reply_to else {
+            return deliver(body, Reply { link: self.clone(), id: envelope.id });
+        };
+        if let Some(caller) = self.forget(id) {
+            let _ = caller.send(body);
+        }
+    }
+
+    fn forget(&self, call: u64) -> Option<oneshot::Sender<Body>> {
+        self.0.calls.lock().as_mut()?.remove(&call)
+    }
+}
+
+struct CloseOnDrop<'a>(&'a Link);
+
+impl Drop for CloseOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.close();
+    }
+}
+
+/// The reply to a request that has been sent. A [`Body::Failure`] arrives as the error.
+pub struct Call {
+    link: Link,
+    id: Option<u64>,
+    receiver: oneshot::Receiver<Body>,
+}
+
+impl Future for Call {
+    type Output = Result<Body, Failure>;
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        let reply = std::task::ready!(self.receiver.poll_unpin(context));
+        self.id = None;
+        Poll::Ready(match reply {
+            Ok(Body::Failure(failure)) => Err(failure),
+            Ok(body) => Ok(body),
+            Err(_) => Err(Failure::unavailable(match self.link.0.remote.get() {
+                Some(remote) => format!("the connection to {} was lost", remote.node),
+                None => "the connection was closed".to_owned(),
+            })),
+        })
+    }
+}
+
+impl Drop for Call {
+    fn drop(&mut self) {
+        if let Some(id) = self.id {
+            self.link.forget(id);
+        }
+    }
+}
+
+/// The way back to a request's sender. Dropping it unused reports a failure, so no caller waits
+/// for ever.
+pub struct Reply {
+    link: Link,
+    id: Option<u64>,
+}
+
+impl Reply {
+    pub fn link(&self) -> &Link {
+        &self.link
+    }
+
+    pub fn is_wanted(&self) -> bool {
+        self.id.is_some()
+    }
+
+    pub fn send(mut self, body: impl Into<Body>) {
+        self.answer(body.into());
+    }
+
+    pub fn send_result(self, result: Result<Body, Failure>) {
+        self.send(result.unwrap_or_else(Body::Failure));
+    }
+
+    fn answer(&mut self, body: Body) {
+        if let Some(id) = self.id.take() {
+            self.link.push(Envelope { reply_to: Some(id), body: Some(body), ..Envelope::default() });
+        }
+    }
+}
+
+impl Drop for Reply {
+    fn drop(&mut self) {
+        if self.id.is_some() {
+            let node = self.link.0.endpoint.name();
+            self.answer(Failure::unavailable(format_args!("{node} gave the request up")).into());
+        }
+    }
+}

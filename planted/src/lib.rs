@@ -1,0 +1,48 @@
+//! Deliberate faults, each of which breaks one safety rule, to show that the checks can fail.
+//!
+//! A debug build turns on the one named by `CORNUS_PLANTED_BUG`. In a release build [`planted`] is
+//! the constant `false`, and the faulty code is compiled out.
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Bug {
+    /// Rule 2: a yes leaves out the other participants.
+    YesOmitsParticipants,
+    /// Rule 3: a terminator writes its abort over whatever the slot holds.
+    AbortOverwrites,
+    /// Rule 4: termination leaves out the coordinator's own partition.
+    TerminationSkipsCoordinator,
+    /// Rule 5: a failed write is taken for an empty slot.
+    ErrorMeansAbort,
+    /// Rule 6: participants that only read are released without a vote.
+    ReadersDoNotVote,
+    /// Rule 7: storage takes a yes from an ended epoch.
+    StaleEpochAccepted,
+    /// Rule 7: an owner answers reads after its lease has lapsed.
+    LeaseIgnored,
+    /// Rule 8: a takeover does not close the old epoch.
+    EpochLeftOpen,
+    /// Rule 9: an owner trims without waiting for the other partitions.
+    TrimIgnoresPeers,
+    /// Rule 10: a transaction reads past the locks of one that has voted.
+    ReadsPassVotedLocks,
+    /// Rule 11: a dependant votes before its predecessors have committed.
+    DependantVotesEarly,
+    /// Rule 12: the write-ahead log acknowledges without a sync.
+    AckWithoutSync,
+}
+
+/// Whether this run is to misbehave in the given way.
+#[cfg(debug_assertions)]
+pub fn planted(bug: Bug) -> bool {
+    static CHOSEN: std::sync::LazyLock<Option<String>> =
+        std::sync::LazyLock::new(|| std::env::var("CORNUS_PLANTED_BUG").ok());
+    CHOSEN.as_ref().is_some_and(|chosen| *chosen == format!("{bug:?}"))
+}
+
+/// Whether this run is to misbehave in the given way: never, in a release build.
+#[cfg(not(debug_assertions))]
+#[inline(always)]
+pub const fn planted(_: Bug) -> bool {
+    false
+}

@@ -1,0 +1,24 @@
+//! The wire and storage formats of Cornus, generated from `cornus/*.proto`, with the few rules that
+//! every crate must agree on: how ids are written, what the limits are, where a key lives.
+//!
+//! The `.proto` files are the interface. The Rust structs gain fields as the files do, so build
+//! them with `..Default::default()`.
+
+mod errors;
+mod id;
+pub mod limits;
+mod operation;
+mod placement;
+mod record;
+
+#[allow(clippy::large_enum_variant)]
+mod generated {
+    tonic::include_proto!("cornus.v1");
+}
+
+pub use generated::envelope::Body;
+pub use generated::failure::Kind as FailureKind;
+pub use generated::*;
+pub use id::ParseIdError;
+pub use operation::TxnSize;
+pub use placement::{partition_of, partition_of_range, prefix_end};

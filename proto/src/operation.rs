@@ -1,0 +1,54 @@
+//! What clients and coordinators both need to know of an operation.
+
+use crate::op::Action;
+use crate::{Failure, Op, limits};
+
+impl Op {
+    /// Whether it changes its key.
+    pub fn writes(&self) -> bool {
+        use Action::{Add, Append, Delete, Patch, Put};
+        matches!(self.action, Some(Put(_) | Delete(_) | Append(_) | Add(_) | Patch(_)))
+    }
+
+    /// Checks it against the limits, and returns the bytes that it counts for.
+    pub fn validate(&self) -> Result<usize, Failure> {
+        limits::check("the key", self.key.len(), limits::KEY_BYTES)?;
+        let (sent, value_end) = match &self.action {
+            None => return Err(Failure::invalid("an operation has no action, or one that this release lacks")),
+            Some(Action::Put(value) | Action::Append(value)) => (value.len(), value.len()),
+            Some(Action::Patch(patch)) => (patch.bytes.len(), patch.offset as usize + patch.bytes.len()),
+            Some(Action::Scan(range)) => {
+                limits::check("the scan's end", range.end.len(), limits::KEY_BYTES)?;
+                (range.end.len(), 0)
+            }
+            Some(_) => (0, 0),
+        };
+        limits::check("the value", value_end, limits::VALUE_BYTES)?;
+        Ok(self.key.len() + sent)
+    }
+}
+
+/// Counts a transaction's operations and bytes against the limits.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct TxnSize {
+    ops: usize,
+    bytes: usize,
+}
+
+impl TxnSize {
+    pub fn add(&mut self, ops: &[Op]) -> Result<(), Failure> {
+        self.ops += ops.len();
+        if self.ops > limits::TXN_OPS {
+            let (count, limit) = (self.ops, limits::TXN_OPS);
+            return Err(Failure::invalid(format_args!(
+                "the transaction has {count} operations, and the limit is {limit}"
+            )));
+        }
+        self.bytes += ops.iter().map(Op::validate).sum::<Result<usize, _>>()?;
+        limits::check("the transaction", self.bytes, limits::TXN_BYTES)
+    }
+
+    pub fn bytes(self) -> usize {
+        self.bytes
+    }
+}

@@ -1,0 +1,1 @@
+//! Model checks and whole-cluster simulation of Cornus.

@@ -1,0 +1,1 @@
+//! The Cornus storage node: Raft groups and Paxos acceptors.
