@@ -5,5 +5,6 @@
 //! slot. It does not know what the records mean or which protocol wrote them.
 
 mod api;
+pub mod external;
 
 pub use api::{Capabilities, Checkpoints, Log, Logs, Result, VoteListener};
