@@ -1,1 +1,46 @@
-fn main() {}
+//! The `cornus` command: arguments and printing. The work is done in the other crates.
+//!
+//! Results go to standard output, logs and progress to standard error. The exit status is 0 for
+//! success, 1 if the operation failed and 2 for a wrong call or file.
+// The simulator never runs the command line, so it may use real clocks and threads.
+#![allow(clippy::disallowed_methods)]
+
+#[macro_use]
+mod output;
+
+mod commands;
+mod exit;
+mod logging;
+mod options;
+mod signals;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// A replicated log with compare-and-swap, and distributed transactions on it under a choice of commit protocols
+#[derive(Parser)]
+#[command(name = "cornus", version, after_help = "Start with `cornus rtt`, or with `cornus up` for a cluster to try.")]
+struct Cli {
+    #[command(subcommand)]
+    command: commands::Command,
+}
+
+fn main() -> ExitCode {
+    match Cli::try_parse() {
+        Ok(cli) => exit::after_command(run(cli.command)),
+        Err(error) => exit::after_arguments(&error),
+    }
+}
+
+fn run(command: commands::Command) -> anyhow::Result<()> {
+    logging::start(command.is_node());
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let result = runtime.block_on(command.run());
+    // A thread that is blocked on standard input or a hung disk must not hold up the exit.
+    runtime.shutdown_background();
+    result
+}

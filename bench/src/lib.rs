@@ -1,1 +1,9 @@
 //! Local clusters, workloads, experiments and reports for Cornus.
+//!
+//! Everything here sees a cluster from outside, as a client does: through its cluster file, its
+//! processes and its streams. Measurements come from real processes; predictions are kept apart.
+// The simulator never runs this crate, which measures real time.
+#![allow(clippy::disallowed_methods)]
+
+pub mod local;
+pub mod status;

@@ -82,6 +82,23 @@ impl Topology {
         }
     }
 
+    pub fn longest_rtt(&self) -> Duration {
+        self.matrix.iter().flatten().copied().max().unwrap_or(self.default_rtt)
+    }
+
+    /// Whether [`resolve`](Self::resolve) finds it by its name alone.
+    pub fn is_preset(&self) -> bool {
+        Self::resolve(&self.name, Path::new("")).as_ref() == Ok(self)
+    }
+
+    /// The text of a topology file.
+    pub fn to_toml(&self) -> String {
+        let rows = self.matrix.iter().map(|row| row.iter().copied().map(format_duration).collect::<Vec<_>>());
+        let (name, regions, rtt) = (self.name.clone(), self.regions.clone(), rows.collect::<Vec<_>>());
+        let keys = [("name", name.into()), ("regions", regions.into()), ("rtt", rtt.into())];
+        keys.into_iter().map(|(key, value): (_, toml::Value)| format!("{key} = {value}\n")).collect()
+    }
+
     fn index(&self, region: &str) -> Option<usize> {
         self.regions.iter().position(|known| known.eq_ignore_ascii_case(region))
     }

@@ -1,0 +1,28 @@
+//! A cluster on this machine, with every node a process of its own.
+//!
+//! No node outlives its [`LocalCluster`], nor the process that made it, however that ends.
+//!
+//! ```no_run
+//! use cornus_bench::local::{LocalCluster, Spec};
+//!
+//! # async fn example() -> anyhow::Result<()> {
+//! let local = LocalCluster::start(&Spec { storage: 5, ..Spec::new("target/release/cornus") }).await?;
+//! local.kill("s1")?;
+//! local.client()?.run([cornus_client::Op::put("key", "value")]).await?;
+//! local.stop().await
+//! # }
+//! ```
+
+mod cluster;
+mod folder;
+mod port;
+mod process;
+mod spec;
+
+pub use cluster::LocalCluster;
+pub use port::Port;
+pub use process::{cpu_time, end_with_parent};
+pub use spec::Spec;
+
+/// The cluster file's name in a local cluster's folder.
+pub const CLUSTER_FILE: &str = "cluster.toml";

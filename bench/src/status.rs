@@ -1,0 +1,109 @@
+//! Asks every node of a cluster how it is.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use cornus_net::{Cluster, Endpoint, Peer};
+use cornus_proto::compute_status::Role;
+use cornus_proto::{Body, ComputeStatus, Empty, Failure, GroupStatus, StorageStatus, reply};
+use futures::future::{join, join_all};
+
+/// A link to each node, redialled as needed.
+pub struct Monitor {
+    cluster: Arc<Cluster>,
+    peers: Vec<Peer>,
+}
+
+/// Each node's answer, by name and in the cluster file's order.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Status {
+    pub partitions: u32,
+    pub storage: Vec<(String, Result<StorageStatus, Failure>)>,
+    pub compute: Vec<(String, Result<ComputeStatus, Failure>)>,
+}
+
+impl Monitor {
+    pub fn new(cluster: &Arc<Cluster>) -> Self {
+        let endpoint = Endpoint::client(cluster.clone());
+        Self { cluster: cluster.clone(), peers: cluster.nodes().map(|node| Peer::new(&endpoint, node)).collect() }
+    }
+
+    /// One request to one node.
+    pub async fn call(&self, node: &str, limit: Duration, body: Body) -> Result<Body, Failure> {
+        let peer = self.peers.iter().find(|peer| peer.name() == node);
+        let peer = peer.ok_or_else(|| Failure::invalid(format_args!("the cluster has no node named {node:?}")))?;
+        let answer = tokio::time::timeout(limit, async { peer.first_link().await?.call(body).await }).await;
+        answer.unwrap_or_else(|_| Err(Failure::unavailable(format_args!("{node} does not answer"))))
+    }
+
+    pub async fn status(&self) -> Status {
+        let ask = |name| self.call(name, self.cluster.timers.attempt(), Body::AskStatus(Empty {}));
+        let storage =
+            self.cluster.storage.iter().map(|storage| &storage.node.name).map(|name| async move {
+                (name.clone(), ask(name).await.and_then(|body| reply!(StorageStatus, body)))
+            });
+        let compute =
+            self.cluster.compute.iter().map(|compute| &compute.node.name).map(|name| async move {
+                (name.clone(), ask(name).await.and_then(|body| reply!(ComputeStatus, body)))
+            });
+        let (storage, compute) = join(join_all(storage), join_all(compute)).await;
+        Status { partitions: self.cluster.partitions, storage, compute }
+    }
+}
+
+impl Status {
+    /// A partition's Raft group, as each storage node that answered sees it.
+    pub fn replicas(&self, partition: u32) -> impl Iterator<Item = (&str, &GroupStatus)> {
+        self.storage.iter().filter_map(move |(name, status)| {
+            Some((name.as_str(), status.as_ref().ok()?.groups.iter().find(|group| group.partition == partition)?))
+        })
+    }
+
+    /// The storage node that serves a partition's group.
+    pub fn leader(&self, partition: u32) -> Option<(&str, &GroupStatus)> {
+        self.replicas(partition).filter(|(_, group)| group.serving).max_by_key(|(_, group)| group.term)
+    }
+
+    /// The compute node that serves a partition.
+    pub fn owner(&self, partition: u32) -> Option<(&str, &ComputeStatus)> {
+        self.candidates(partition).filter(|(_, status)| status.role() == Role::Serving).max_by_key(|(_, s)| s.epoch)
+    }
+
+    fn candidates(&self, partition: u32) -> impl Iterator<Item = (&str, &ComputeStatus)> {
+        let answers = self.compute.iter().filter_map(|(name, status)| Some((name.as_str(), status.as_ref().ok()?)));
+        answers.filter(move |(_, status)| status.partition == partition)
+    }
+
+    /// Why a partition does not serve, if it does not.
+    pub fn outage(&self, partition: u32) -> Option<String> {
+        if !self.storage.is_empty() && self.leader(partition).is_none() {
+            let up = self.storage.iter().filter(|(_, status)| status.is_ok()).count();
+            let all = self.storage.len();
+            return Some(format!("partition {partition} has no Raft leader ({up} of {all} storage nodes answer)"));
+        }
+        if self.compute.is_empty() || self.owner(partition).is_some() {
+            return None;
+        }
+        let cause = match self.candidates(partition).max_by_key(|(_, status)| status.role) {
+            Some((name, status)) if status.detail.is_empty() => format!("{name} has not taken over"),
+            Some((name, status)) => format!("{name}: {}", status.detail),
+            None => "none of its compute nodes answers".to_owned(),
+        };
+        Some(format!("partition {partition} has no owner ({cause})"))
+    }
+
+    /// The first reason why not every partition serves.
+    pub fn first_outage(&self) -> Option<String> {
+        (0..self.partitions).find_map(|partition| self.outage(partition))
+    }
+
+    /// The first leader that has yet to move to its preferred replica, if that one is up.
+    pub fn misplaced_leader(&self) -> Option<String> {
+        (0..self.partitions).find_map(|partition| {
+            let (leader, GroupStatus { preferred_leader: preferred, .. }) = self.leader(partition)?;
+            (leader != preferred && self.replicas(partition).any(|(name, _)| name == preferred))
+                .then(|| format!("partition {partition} is led by {leader}, not yet by {preferred}"))
+        })
+    }
+}

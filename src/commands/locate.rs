@@ -1,0 +1,23 @@
+//! `cornus locate`: which partition holds a key. It asks no node.
+
+use std::ffi::OsString;
+
+use crate::options::Config;
+use crate::output;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    config: Config,
+    /// Keys are hashed; as in Redis, a {tag} hashes alone
+    #[arg(required = true, value_name = "KEY")]
+    keys: Vec<OsString>,
+}
+
+pub fn run(args: &Args) -> anyhow::Result<()> {
+    let cluster = args.config.load()?;
+    for key in args.keys.iter().map(|key| key.as_encoded_bytes()) {
+        output::line(&[key, format!("\t{}", cluster.partition_of(key)).as_bytes()].concat())?;
+    }
+    Ok(())
+}

@@ -1,0 +1,25 @@
+//! One file for each subcommand, with its `Args` and its `run`.
+
+mod locate;
+mod up;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Run a local cluster in the foreground
+    Up(up::Args),
+    /// Print the partition of each key
+    Locate(locate::Args),
+}
+
+impl Command {
+    pub async fn run(self) -> anyhow::Result<()> {
+        match self {
+            Self::Up(args) => up::run(args).await,
+            Self::Locate(args) => locate::run(&args),
+        }
+    }
+
+    pub fn is_node(&self) -> bool {
+        false
+    }
+}

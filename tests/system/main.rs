@@ -1,0 +1,8 @@
+//! Whole-system tests: real `cornus` processes on loopback, a module for each topic. They are one
+//! binary because linking is slow.
+// Real processes run on real time.
+#![allow(clippy::disallowed_methods)]
+
+mod support;
+
+mod arguments;

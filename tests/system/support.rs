@@ -1,0 +1,102 @@
+//! What the test modules share.
+
+use std::ffi::OsStr;
+use std::io::Write;
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+
+use cornus_bench::local::{LocalCluster, Spec};
+use cornus_net::Cluster;
+
+pub const PROGRAM: &str = env!("CARGO_BIN_EXE_cornus");
+
+/// Only a broken build waits this long.
+pub const PATIENCE: Duration = Duration::from_secs(90);
+
+/// Three storage nodes and two partitions in a temporary folder.
+pub fn spec() -> Spec {
+    Spec::new(PROGRAM)
+}
+
+pub async fn start(spec: Spec) -> LocalCluster {
+    LocalCluster::start(&spec).await.unwrap()
+}
+
+/// `cornus` with these arguments, and no cluster file from the environment.
+pub fn cornus(arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Command {
+    let mut command = Command::new(PROGRAM);
+    command.args(arguments).env_remove("CORNUS_CONFIG").env_remove("CORNUS_LOG");
+    command
+}
+
+/// `cornus` with these arguments, on a local cluster.
+pub fn cornus_on(local: &LocalCluster, arguments: &[&str]) -> Command {
+    let mut command = cornus(arguments);
+    command.env("CORNUS_CONFIG", local.config_path());
+    command
+}
+
+#[derive(Debug)]
+pub struct Ran {
+    pub code: Option<i32>,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+pub trait Run {
+    fn run_with_input(&mut self, input: impl Into<Vec<u8>>) -> Ran;
+
+    fn run(&mut self) -> Ran {
+        self.run_with_input("")
+    }
+}
+
+impl Run for Command {
+    fn run_with_input(&mut self, input: impl Into<Vec<u8>>) -> Ran {
+        let mut child = self.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        let (mut stdin, input) = (child.stdin.take().unwrap(), input.into());
+        std::thread::spawn(move || stdin.write_all(&input));
+        let output = child.wait_with_output().unwrap();
+        let text = |bytes| String::from_utf8_lossy(bytes).into_owned();
+        Ran { code: output.status.code(), stdout: text(&output.stdout), stderr: text(&output.stderr) }
+    }
+}
+
+impl Ran {
+    /// Asserts success, and returns standard output.
+    #[track_caller]
+    pub fn ok(self) -> String {
+        assert_eq!(self.code, Some(0), "{self:#?}");
+        self.stdout
+    }
+
+    #[track_caller]
+    pub fn json(self) -> serde_json::Value {
+        serde_json::from_str(&self.ok()).unwrap()
+    }
+
+    /// Asserts this exit status, and one line on standard error that holds `cause`.
+    #[track_caller]
+    pub fn fails(self, code: i32, cause: &str) -> Self {
+        assert_eq!(self.code, Some(code), "{self:#?}");
+        assert!(self.stderr.lines().count() == 1 && self.stderr.contains(cause), "no {cause:?} in {self:#?}");
+        self
+    }
+}
+
+/// Polls until `check` gives a value.
+pub async fn eventually<T>(what: &str, mut check: impl AsyncFnMut() -> Option<T>) -> T {
+    let start = Instant::now();
+    loop {
+        if let Some(value) = check().await {
+            return value;
+        }
+        assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+}
+
+/// A key that starts with `prefix` and lives on `partition`.
+pub fn key_on(cluster: &Cluster, partition: u32, prefix: &str) -> String {
+    (0..).map(|n| format!("{prefix}{n}")).find(|key| cluster.partition_of(key.as_bytes()) == partition).unwrap()
+}
