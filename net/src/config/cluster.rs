@@ -1,14 +1,15 @@
 //! A cluster, as its file describes it.
 
+use std::fmt;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use cornus_commit::Protocol;
 
-use super::{ConfigError, Timers, Topology};
+use super::{ConfigError, Timers, Topology, redact_url};
 
 /// Get one from [`Cluster::load`] or [`Cluster::parse`], which check it.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Clone, PartialEq)]
 #[non_exhaustive]
 pub struct Cluster {
     pub name: String,
@@ -147,6 +148,21 @@ impl Cluster {
             _ => Duration::MAX,
         });
         nodes
+    }
+}
+
+impl fmt::Debug for Cluster {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Cluster")
+            .field("name", &self.name)
+            .field("protocol", &self.protocol)
+            .field("backend", &self.backend.as_deref().map(redact_url))
+            .field("storage", &self.storage)
+            .field("compute", &self.compute)
+            .field("partitions", &self.partitions)
+            .field("timers", &self.timers)
+            .field("emulate", &self.emulate)
+            .finish_non_exhaustive()
     }
 }
 

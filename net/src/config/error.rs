@@ -12,7 +12,7 @@ pub struct ConfigError {
 
 impl ConfigError {
     pub fn new(cause: impl fmt::Display) -> Self {
-        Self { line: None, cause: cause.to_string().replace(char::is_control, " ") }
+        Self { line: None, cause: super::redact_message(&cause.to_string().replace(char::is_control, " ")) }
     }
 
     pub(super) fn on_line(line: usize, cause: impl fmt::Display) -> Self {

@@ -1,105 +1,138 @@
-//! Reads the cluster file.
+//! Reads the cluster file. A new key is a field here and a line in `docs/cluster-file.md`.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
+use std::time::Duration;
 
+use cornus_commit::Protocol;
 use serde::Deserialize;
+use toml::Spanned;
 
-use super::{Cluster, ComputeNode, ConfigError, Emulation, Node, StorageNode, Timers, Topology, parse_duration};
+use super::nodes::{self, ComputeTable, StorageTable};
+use super::source::{Source, Text};
+use super::{Cluster, ConfigError, Emulation, Timers, Topology, format_duration, text};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct File {
-    name: String,
-    protocol: Option<String>,
-    backend: Option<String>,
-    partitions: Option<u32>,
-    max_rtt: Option<String>,
-    txn_lifetime: Option<String>,
-    outcome_retention: Option<String>,
+pub(super) struct File {
+    name: Text,
+    protocol: Option<Text>,
+    backend: Option<Text>,
+    pub partitions: Option<Spanned<u32>>,
+    max_rtt: Option<Text>,
+    txn_lifetime: Option<Text>,
+    outcome_retention: Option<Text>,
     #[serde(default)]
-    storage: Vec<StorageTable>,
+    pub storage: Vec<StorageTable>,
     #[serde(default)]
-    compute: Vec<ComputeTable>,
+    pub compute: Vec<ComputeTable>,
     emulate: Option<EmulateTable>,
 }
 
 #[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct StorageTable {
-    name: String,
-    address: String,
-    listen: Option<String>,
-    region: Option<String>,
-    data_dir: PathBuf,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct ComputeTable {
-    name: String,
-    partition: u32,
-    address: String,
-    listen: Option<String>,
-    region: Option<String>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(deny_unknown_fields, expecting = "an [emulate] table")]
 struct EmulateTable {
-    rtt: Option<String>,
-    topology: Option<String>,
-    store_rtt: Option<String>,
+    rtt: Option<Text>,
+    topology: Option<Text>,
+    store_rtt: Option<Text>,
 }
 
 impl Cluster {
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
-        let in_file = |error: &dyn std::fmt::Display| ConfigError::new(format_args!("{}: {error}", path.display()));
-        let text = std::fs::read_to_string(path).map_err(|error| in_file(&error))?;
-        Self::parse(&text, path.parent().unwrap_or(Path::new("."))).map_err(|error| in_file(&error))
+        let base = path.parent().unwrap_or(Path::new(""));
+        text::read_text(path).and_then(|text| Self::parse(&text, base)).map_err(|error| error.in_file(path))
     }
 
     /// Paths in `text` are relative to `base`.
     pub fn parse(text: &str, base: &Path) -> Result<Self, ConfigError> {
-        let file: File = toml::from_str(text).map_err(ConfigError::new)?;
-        let node = |name, address: String, listen: Option<String>, region| Node {
-            name,
-            listen: listen.unwrap_or_else(|| address.clone()),
-            address,
-            region,
-        };
-        let duration = |text: Option<String>| text.as_deref().map(parse_duration).transpose();
-        let defaults = Timers::default();
-        let emulate = match file.emulate {
-            None => None,
-            Some(table) => Some(Emulation {
-                topology: match table.topology {
-                    Some(name) => Topology::resolve(&name, base)?,
-                    None => Topology::uniform(duration(table.rtt)?.unwrap_or_default()),
-                },
-                store_rtt: duration(table.store_rtt)?,
-            }),
-        };
-        let highest = file.compute.iter().map(|compute| compute.partition.saturating_add(1)).max();
-        Ok(Self {
-            name: file.name,
-            protocol: file.protocol.as_deref().unwrap_or("cornus").parse().map_err(ConfigError::new)?,
-            backend: file.backend,
-            partitions: highest.or(file.partitions).unwrap_or(1),
-            timers: Timers {
-                max_rtt: duration(file.max_rtt)?.unwrap_or(defaults.max_rtt),
-                txn_lifetime: duration(file.txn_lifetime)?.unwrap_or(defaults.txn_lifetime),
-                outcome_retention: duration(file.outcome_retention)?.unwrap_or(defaults.outcome_retention),
-            },
-            storage: (file.storage.into_iter())
-                .map(|s| StorageNode {
-                    node: node(s.name, s.address, s.listen, s.region),
-                    data_dir: base.join(s.data_dir),
-                })
-                .collect(),
-            compute: (file.compute.into_iter())
-                .map(|c| ComputeNode { node: node(c.name, c.address, c.listen, c.region), partition: c.partition })
-                .collect(),
+        let text = text::normalise(text);
+        let source = Source(&text);
+        let file: File = source.parse()?;
+        let emulate = file.emulate.as_ref().map(|table| table.read(source, base)).transpose()?.flatten();
+        let (storage, compute) = nodes::read(source, &file, base, emulate.as_ref().map(|emulate| &emulate.topology))?;
+        let mut cluster = Self {
+            name: nodes::name(source, &file.name)?,
+            protocol: Protocol::CORNUS,
+            backend: file.backend(source)?,
+            storage,
+            compute,
+            partitions: nodes::partitions(source, &file)?,
+            timers: file.timers(source)?,
             emulate,
+        };
+        if let Some(name) = &file.protocol {
+            cluster.protocol = name.get_ref().parse().map_err(|cause| source.error(name, cause))?;
+            cluster.check_protocol(cluster.protocol).map_err(|cause| source.error(name, cause))?;
+        }
+        if let Some(table) = &file.emulate {
+            table.check_against_timers(source, &cluster)?;
+        }
+        Ok(cluster)
+    }
+}
+
+impl File {
+    fn backend(&self, source: Source) -> Result<Option<String>, ConfigError> {
+        let Some(backend) = &self.backend else {
+            if self.storage.is_empty() {
+                return Err(ConfigError::new("the cluster has no store: add [[storage]] nodes or a `backend` URL"));
+            }
+            return Ok(None);
+        };
+        source.require(
+            self.storage.is_empty(),
+            backend,
+            "`backend` takes the place of [[storage]]; remove one of them",
+        )?;
+        let is_scheme =
+            |scheme: &str| !scheme.is_empty() && scheme.chars().all(|c| c.is_ascii_alphanumeric() || c == '+');
+        let url = backend.get_ref().trim().split_once("://").filter(|(scheme, _)| is_scheme(scheme));
+        let (scheme, rest) =
+            url.ok_or_else(|| source.error(backend, "the back end must be a URL, such as redis://HOST:PORT"))?;
+        Ok(Some(format!("{}://{rest}", scheme.to_ascii_lowercase())))
+    }
+
+    fn timers(&self, source: Source) -> Result<Timers, ConfigError> {
+        let read = |text: &Option<Text>, default| match (text, source.duration(text.as_ref())?) {
+            (Some(text), Some(Duration::ZERO)) => Err(source.error(text, "this duration must be longer than 0")),
+            (_, duration) => Ok(duration.unwrap_or(default)),
+        };
+        let defaults = Timers::default();
+        Ok(Timers {
+            max_rtt: read(&self.max_rtt, defaults.max_rtt)?,
+            txn_lifetime: read(&self.txn_lifetime, defaults.txn_lifetime)?,
+            outcome_retention: read(&self.outcome_retention, defaults.outcome_retention)?,
         })
+    }
+}
+
+impl EmulateTable {
+    /// `None` if the table is empty.
+    fn read(&self, source: Source, base: &Path) -> Result<Option<Emulation>, ConfigError> {
+        let (rtt, store_rtt) = (source.duration(self.rtt.as_ref())?, source.duration(self.store_rtt.as_ref())?);
+        let topology = match &self.topology {
+            Some(name) => {
+                source.require(rtt.is_none(), name, "[emulate] takes `rtt` or `topology`, not both")?;
+                Topology::resolve(name.get_ref(), base).map_err(|cause| source.error(name, cause))?
+            }
+            None if rtt.or(store_rtt).is_none() => return Ok(None),
+            None => Topology::uniform(rtt.unwrap_or_default()),
+        };
+        Ok(Some(Emulation { topology, store_rtt }))
+    }
+
+    /// Past `max_rtt`, timers would fire on a healthy cluster.
+    fn check_against_timers(&self, source: Source, cluster: &Cluster) -> Result<(), ConfigError> {
+        let Some(Emulation { topology, store_rtt }) = &cluster.emulate else { return Ok(()) };
+        let store_region = cluster.backend.as_ref().map(|_| topology.regions().first().map(String::as_str));
+        let regions: std::collections::BTreeSet<_> =
+            cluster.nodes().map(|node| node.region.as_deref()).chain(store_region).collect();
+        let longest = regions.iter().flat_map(|&from| regions.iter().map(move |&to| topology.rtt(from, to))).max();
+        let links = [(self.rtt.as_ref().or(self.topology.as_ref()), longest), (self.store_rtt.as_ref(), *store_rtt)];
+        for (at, rtt) in links.into_iter().filter_map(|(at, rtt)| at.zip(rtt)) {
+            let [emulated, most] = [rtt, cluster.timers.max_rtt].map(format_duration);
+            let cause = format_args!("a round trip of {emulated} is above `max_rtt`, which is {most}; raise `max_rtt`");
+            source.require(rtt <= cluster.timers.max_rtt, at, cause)?;
+        }
+        Ok(())
     }
 }

@@ -4,11 +4,20 @@ mod cluster;
 mod duration;
 mod error;
 mod file;
+mod nodes;
+mod secret;
+mod source;
+mod text;
 mod timers;
 mod topology;
 
 pub use cluster::{Cluster, ComputeNode, Emulation, Node, StorageNode};
 pub use duration::{format_duration, parse_duration};
 pub use error::ConfigError;
+pub use secret::{redact_message, redact_url};
+pub use text::read_text;
 pub use timers::Timers;
 pub use topology::Topology;
+
+#[cfg(test)]
+mod tests;

@@ -1,9 +1,13 @@
 //! Round trips between regions.
 
+mod links;
+mod matrix;
+mod tables;
+
 use std::path::Path;
 use std::time::Duration;
 
-use super::{ConfigError, format_duration};
+use super::{ConfigError, format_duration, text};
 
 const WITHIN_REGION: Duration = Duration::from_micros(460);
 const ACROSS_REGIONS: Duration = Duration::from_millis(68);
@@ -40,14 +44,42 @@ impl Topology {
     }
 
     /// A preset by name, or else a file relative to `base`.
-    pub fn resolve(name: &str, _base: &Path) -> Result<Self, ConfigError> {
-        let named = |rtt| Self { name: name.to_ascii_lowercase(), ..Self::uniform(rtt) };
-        match name.to_ascii_lowercase().as_str() {
-            "same-region" => Ok(named(WITHIN_REGION)),
-            "cross-region" => Ok(named(ACROSS_REGIONS)),
-            "us" => Ok(Self::azure("us", 3)),
-            "global" => Ok(Self::global()),
-            _ => Err(ConfigError::new(format_args!("unknown topology {name:?}"))),
+    pub fn resolve(name: &str, base: &Path) -> Result<Self, ConfigError> {
+        if let Some(preset) = Self::preset(name) {
+            return Ok(preset);
+        }
+        let path = base.join(name);
+        if name.is_empty() || !path.exists() {
+            return Err(ConfigError::new(format_args!(
+                "unknown topology {name:?}: it is not same-region, cross-region, us or global, and there is no file {}",
+                path.display()
+            )));
+        }
+        let stem = path.file_stem().unwrap_or_default().to_string_lossy();
+        text::read_text(&path).and_then(|text| Self::parse(&stem, &text)).map_err(|error| error.in_file(&path))
+    }
+
+    /// The text of a topology file: TOML, or a matrix as CSV, TSV or Markdown.
+    pub fn parse(name: &str, text: &str) -> Result<Self, ConfigError> {
+        let text = text::normalise(text);
+        let first = text.lines().map(str::trim).find(|line| !line.is_empty() && !line.starts_with('#'));
+        let is_toml = first.is_some_and(|line| line.starts_with('[') || line.contains('='));
+        // A title above a matrix may look like TOML.
+        match matrix::read(&text) {
+            Ok(links) => links.into_topology(name),
+            Err(_) if is_toml && !text.starts_with("sep=") => tables::read(name, &text),
+            Err(error) => Err(error),
+        }
+    }
+
+    fn preset(name: &str) -> Option<Self> {
+        let named = |name: &str, rtt| Self { name: name.to_owned(), ..Self::uniform(rtt) };
+        match name.trim().to_ascii_lowercase().replace([' ', '_'], "-").as_str() {
+            name @ "same-region" => Some(named(name, WITHIN_REGION)),
+            name @ "cross-region" => Some(named(name, ACROSS_REGIONS)),
+            "us" => Some(Self::azure("us", 3)),
+            "global" => Some(Self::global()),
+            _ => None,
         }
     }
 
@@ -88,18 +120,22 @@ impl Topology {
 
     /// Whether [`resolve`](Self::resolve) finds it by its name alone.
     pub fn is_preset(&self) -> bool {
-        Self::resolve(&self.name, Path::new("")).as_ref() == Ok(self)
+        Self::preset(&self.name).as_ref() == Some(self)
     }
 
-    /// The text of a topology file.
+    /// The text of a file that gives this matrix.
     pub fn to_toml(&self) -> String {
-        let rows = self.matrix.iter().map(|row| row.iter().copied().map(format_duration).collect::<Vec<_>>());
-        let (name, regions, rtt) = (self.name.clone(), self.regions.clone(), rows.collect::<Vec<_>>());
-        let keys = [("name", name.into()), ("regions", regions.into()), ("rtt", rtt.into())];
-        keys.into_iter().map(|(key, value): (_, toml::Value)| format!("{key} = {value}\n")).collect()
+        tables::write(self)
     }
 
-    fn index(&self, region: &str) -> Option<usize> {
-        self.regions.iter().position(|known| known.eq_ignore_ascii_case(region))
+    /// The region's place in [`regions`](Self::regions), however it is spelled.
+    pub fn index(&self, region: &str) -> Option<usize> {
+        let exact = self.regions.iter().position(|known| known == region);
+        exact.or_else(|| self.regions.iter().position(|known| region_key(known) == region_key(region)))
     }
+}
+
+/// What all spellings of a region share: `East US`, `east-us` and `eastus` are one.
+pub(super) fn region_key(region: &str) -> String {
+    region.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect()
 }
