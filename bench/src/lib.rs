@@ -6,4 +6,5 @@
 #![allow(clippy::disallowed_methods)]
 
 pub mod local;
+pub mod report;
 pub mod status;
