@@ -6,5 +6,16 @@
 
 mod api;
 pub mod external;
+mod service;
 
 pub use api::{Capabilities, Checkpoints, Log, Logs, Result, VoteListener};
+pub use service::{Keys, RaftLog};
+
+/// The cluster's storage: the external store that its file names, or else its own storage nodes,
+/// which pass `votes` what they forward to this node.
+pub async fn open(endpoint: &cornus_net::Endpoint, votes: VoteListener) -> Result<Logs> {
+    match endpoint.cluster().backend {
+        Some(_) => external::open(endpoint).await,
+        None => Ok(service::open(endpoint, votes)),
+    }
+}

@@ -4,6 +4,7 @@
 //! The `.proto` files are the interface. The Rust structs gain fields as the files do, so build
 //! them with `..Default::default()`.
 
+mod call;
 mod errors;
 mod id;
 pub mod limits;
@@ -16,6 +17,7 @@ mod generated {
     tonic::include_proto!("cornus.v1");
 }
 
+pub use call::check_partition;
 pub use generated::envelope::Body;
 pub use generated::failure::Kind as FailureKind;
 pub use generated::*;

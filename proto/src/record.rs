@@ -41,8 +41,7 @@ impl Record {
 
     /// Drops all that a decided and checkpointed slot no longer needs.
     pub fn strip(&mut self) {
-        self.data = Bytes::new();
-        self.participants = Vec::new();
+        *self = Self::bare(self.state());
     }
 
     /// Roughly the memory that a slot with this record takes.

@@ -1,1 +1,38 @@
-//! The Cornus storage node: Raft groups and Paxos acceptors.
+//! The storage node: for each partition a Raft group and a Paxos acceptor, over one write-ahead log.
+//!
+//! It promises that what it acknowledges is on a majority's disks, and that it stops rather than go
+//! on from a disk it cannot trust. It dials only the storage nodes in its cluster file. It does not
+//! know what a slot's data means, or which commit protocol wrote it.
+
+mod acceptors;
+mod api;
+mod compaction;
+mod forwarding;
+mod identity;
+mod node;
+mod service;
+mod state;
+
+use std::io;
+use std::sync::Arc;
+
+use cornus_consensus::disk::OsDisk;
+use cornus_net::stream::grpc;
+use cornus_net::{Cluster, Endpoint};
+pub use node::{StorageNode, Tuning};
+pub use state::{MemoryShelves, Shelves};
+
+/// Runs one node until it fails, or until `shutdown` resolves and it has handed its groups over.
+pub async fn run(cluster: Arc<Cluster>, name: &str, shutdown: impl Future<Output = ()>) -> io::Result<()> {
+    let me = cluster.storage_node(name).map_err(|error| io::Error::new(io::ErrorKind::InvalidInput, error))?.clone();
+    let disk = Arc::new(OsDisk::open(&me.data_dir)?);
+    let listener = grpc::bind(&me.node).await?;
+    let shelves = Arc::new(state::SledShelves::open(&me.data_dir.join("sled"))?);
+    let endpoint = Endpoint::new(cluster, name, Arc::new(grpc::Grpc::default()));
+    let mut node = StorageNode::open(endpoint.clone(), disk, shelves, Tuning::default()).await?;
+    tokio::select! {
+        biased;
+        served = grpc::serve(listener, node.server(), api::routes(&endpoint)) => served,
+        ended = node.run(shutdown) => ended,
+    }
+}

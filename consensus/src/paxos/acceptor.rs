@@ -1,0 +1,173 @@
+//! One partition's acceptor at one storage node.
+
+use cornus_planted::{Bug, planted};
+use cornus_proto::acceptor_call::Call;
+use cornus_proto::{
+    Accept, AcceptorReply, Ballot, Body, Decided, Empty, Failure, Instance, InstancePage, Owner, PartitionMarks,
+    Prepare, Record, Slot, State, Survey, TxnId,
+};
+
+use crate::snapshot::Item;
+use crate::{Held, Slots};
+
+impl Held for Instance {
+    fn record(&self) -> &Record {
+        &self.record
+    }
+
+    fn is_decided(&self) -> bool {
+        self.decided
+    }
+}
+
+/// Handling the same calls in the same order gives the same state, so the calls are its log.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
+pub struct Acceptor {
+    owner: Owner,
+    closed: u64,
+    instances: Slots<Instance>,
+}
+
+/// No reply may leave before all the calls that changed the acceptor, up to this one, are on disk.
+#[derive(Debug)]
+pub struct Handled {
+    pub reply: Body,
+    pub changed: bool,
+}
+
+impl Acceptor {
+    pub fn handle(&mut self, call: &Call) -> Handled {
+        let changed = |reply| Handled { reply, changed: true };
+        let done = || changed(Body::Done(Empty {}));
+        let handled = match call {
+            Call::Prepare(prepare) => Ok(self.prepare(prepare)),
+            Call::Accept(accept) => self.accept(accept),
+            Call::Decide(decide) => {
+                decide.decisions.iter().for_each(|decided| self.decide(decided));
+                Ok(done())
+            }
+            Call::Survey(survey) => self.survey(survey).map(changed),
+            Call::ReadOwner(_) => Ok(Handled { reply: Body::Owner(self.owner.clone()), changed: false }),
+            Call::Fence(fence) => self.owner.fence(fence).map(|()| changed(Body::Owner(self.owner.clone()))),
+            Call::Renew(renew) => {
+                self.owner.renew(&renew.lease).and_then(|()| self.follow(renew.lease.pulse.epoch)).map(|()| done())
+            }
+            Call::Trim(trim) => self.follow(trim.epoch).map(|()| self.instances.trim(trim)).map(|()| done()),
+        };
+        handled.unwrap_or_else(|failure| Handled { reply: failure.into(), changed: false })
+    }
+
+    /// Refuses an ended epoch, and catches up with a fence that it missed.
+    fn follow(&mut self, epoch: u64) -> Result<(), Failure> {
+        self.owner.admit(epoch)?;
+        self.owner.epoch = epoch;
+        Ok(())
+    }
+
+    fn prepare(&mut self, prepare: &Prepare) -> Handled {
+        let mut instance = self.instance(prepare.txn);
+        let only_looks = prepare.ballot.round == 0;
+        let changed = !instance.decided && !only_looks && prepare.ballot > instance.promised;
+        if changed {
+            instance.promised = prepare.ballot;
+            self.instances.hold(prepare.txn, instance.clone());
+        }
+        Handled { reply: self.reply(only_looks || instance.promised == prepare.ballot, instance), changed }
+    }
+
+    fn accept(&mut self, accept: &Accept) -> Result<Handled, Failure> {
+        let mut instance = self.instance(accept.txn);
+        let first_ballot = accept.ballot.round == 0;
+        let repeated = instance.accepted == accept.ballot && instance.record == accept.record;
+        let changed = if instance.decided || repeated {
+            false
+        } else if first_ballot {
+            self.instances.check_room()?;
+            let untouched = self.instances.get(accept.txn).is_none();
+            untouched && (self.follow(accept.epoch).is_ok() || planted(Bug::StaleEpochAccepted))
+        } else {
+            accept.ballot >= instance.promised
+        };
+        let mut shown = instance.record.without_data();
+        if changed {
+            shown = accept.record.without_data();
+            let (ballot, record) = (accept.ballot, accept.record.clone());
+            instance = Instance { promised: ballot, accepted: ballot, record, epoch: accept.epoch, ..instance };
+            self.instances.hold(accept.txn, instance.clone());
+        }
+        Ok(Handled { reply: self.reply(changed || repeated, Instance { record: shown, ..instance }), changed })
+    }
+
+    /// A commit stays held until a trim covers it, even with no data: only then is the decision
+    /// known to be on a majority, and until then a survey must show it.
+    fn decide(&mut self, &Decided { txn, commit }: &Decided) {
+        let mut instance = self.instance(txn);
+        if instance.decided {
+            return;
+        }
+        let voted = matches!(instance.record.state(), State::Yes | State::Commit);
+        if commit && voted && !instance.record.is_covered(self.instances.covered) {
+            instance.record.decide(commit);
+            self.instances.hold(txn, Instance { decided: true, ..instance });
+        } else {
+            self.instances.take(txn);
+            self.instances.settle(txn, commit);
+        }
+    }
+
+    fn survey(&mut self, survey: &Survey) -> Result<Body, Failure> {
+        self.follow(survey.epoch)?;
+        if survey.close && !planted(Bug::EpochLeftOpen) {
+            self.closed = survey.epoch;
+        }
+        let (page, next) = self.instances.page(survey.from);
+        Ok(Body::InstancePage(InstancePage {
+            instances: page.into_iter().map(|(_, instance)| instance).collect(),
+            next,
+        }))
+    }
+
+    fn instance(&self, txn: TxnId) -> Instance {
+        if let Some(state) = self.instances.settled(txn) {
+            return Instance { txn, record: Record::bare(state), decided: true, ..Instance::default() };
+        }
+        self.instances.get(txn).cloned().unwrap_or(Instance { txn, promised: Ballot::default(), ..Instance::default() })
+    }
+
+    fn reply(&self, granted: bool, instance: Instance) -> Body {
+        Body::AcceptorReply(AcceptorReply { granted, instance, epoch: self.owner.epoch, closed: self.closed })
+    }
+
+    pub fn slots(&self) -> &Slots<Instance> {
+        &self.instances
+    }
+
+    pub fn into_items(self) -> impl Iterator<Item = Item> {
+        let Self { owner, closed, instances } = self;
+        let marks = PartitionMarks {
+            owner,
+            watermark: instances.watermark,
+            covered: instances.covered,
+            closed,
+            last_version: 0,
+        };
+        let (held, settled) = instances.into_parts();
+        std::iter::once(Item::Marks(marks))
+            .chain(held.map(|(_, instance)| Item::Instance(instance)))
+            .chain(settled.map(|(txn, state)| Item::Slot(Slot { txn, record: Record::bare(state) })))
+    }
+
+    /// Takes back one of [`into_items`](Self::into_items). False if it is not one of those.
+    pub fn restore(&mut self, item: Item) -> bool {
+        match item {
+            Item::Marks(marks) => {
+                (self.owner, self.closed) = (marks.owner, marks.closed);
+                (self.instances.watermark, self.instances.covered) = (marks.watermark, marks.covered);
+            }
+            Item::Instance(instance) => self.instances.hold(instance.txn, instance),
+            Item::Slot(slot) => self.instances.settle(slot.txn, slot.record.state() == State::Commit),
+            _ => return false,
+        }
+        true
+    }
+}

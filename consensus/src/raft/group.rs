@@ -1,0 +1,255 @@
+//! One replica of one Raft group.
+
+use std::io;
+use std::sync::Arc;
+
+use cornus_net::env::{self, Task};
+use cornus_net::{Endpoint, Link, Reply};
+use cornus_proto::{Body, Commands, Failure, FailureKind, GroupStatus, LogCall, Member, RaftCall, limits};
+use futures::StreamExt;
+use futures::stream::FuturesOrdered;
+use openraft::async_runtime::WatchReceiver;
+use openraft::impls::ProgressResponder;
+use openraft::{Config, ReadPolicy, SnapshotPolicy};
+use prost::Message;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+
+use super::leadership::Leadership;
+use super::log_store::LogStore;
+use super::machine::Replica;
+use super::network::Network;
+use super::service::Service;
+use super::{Payload, Peers, Raft, RaftLog, StateMachine};
+use crate::Halt;
+use crate::disk::Disk;
+use crate::wal::Wal;
+
+/// An entry takes no further call once it is this large.
+const ENTRY_BYTES: usize = 256 * 1024;
+
+/// What the groups of one node share.
+#[derive(Clone)]
+pub struct Context {
+    pub endpoint: Endpoint,
+    /// This node's disk identity, which is its Raft id.
+    pub id: u64,
+    /// A new group starts with these.
+    pub founders: Vec<Member>,
+    pub disk: Arc<dyn Disk>,
+    pub wal: Wal,
+    pub peers: Peers,
+    pub halt: Halt,
+}
+
+pub struct Group<M: StateMachine> {
+    number: u32,
+    context: Context,
+    raft: Raft<M>,
+    log: LogStore,
+    replica: Replica<M>,
+    service: Arc<Service<M>>,
+    leadership: Arc<Leadership<M>>,
+    queue: mpsc::UnboundedSender<(LogCall, Waiter)>,
+    room: Arc<Semaphore>,
+    _tasks: [Task; 3],
+}
+
+struct Waiter {
+    done: Box<dyn FnOnce(Body) + Send>,
+    room: OwnedSemaphorePermit,
+}
+
+impl<M: StateMachine> Group<M> {
+    /// `log` is what the write-ahead log held for this group, and `state` is empty.
+    pub async fn start(number: u32, context: Context, log: RaftLog, state: M) -> io::Result<Self> {
+        let replica = Replica::open(number, context.disk.clone(), context.wal.clone(), state).await?;
+        log.check_follows(replica.snapshot_extent().0).map_err(|lack| {
+            let folder = context.disk.path("");
+            io::Error::new(io::ErrorKind::InvalidData, format!("partition {number} in {folder} is incomplete: {lack}"))
+        })?;
+        let log = LogStore::new(number, context.wal.clone(), log);
+        let network = Network { group: number, peers: context.peers.clone() };
+        let raft = Raft::new(context.id, Arc::new(config(&context)?), network, log.clone(), replica.clone()).await;
+        let raft = raft.map_err(io::Error::other)?;
+        let service = Service::new(number, raft.clone(), context.disk.clone(), context.halt.clone());
+        let leadership = Leadership::new(number, raft.clone(), context.clone());
+        let (queue, queued) = mpsc::unbounded_channel();
+        let tasks = [
+            Task::spawn(propose(raft.clone(), queued)),
+            Task::spawn(leadership.clone().steer()),
+            Task::spawn(halt_with(raft.clone(), context.halt.clone())),
+        ];
+        let room = Arc::new(Semaphore::new(limits::GROUP_QUEUE_BYTES));
+        Ok(Self { number, context, raft, log, replica, service, leadership, queue, room, _tasks: tasks })
+    }
+
+    /// Replicates a call, and passes `done` the state machine's reply or a failure. `WrongNode` and
+    /// `Overloaded` mean that it was not proposed.
+    pub fn write(&self, call: LogCall, done: impl FnOnce(Body) + Send + 'static) {
+        if !self.raft.is_leader() {
+            return done(self.not_leader().into());
+        }
+        let bytes = call.encoded_len() + size_of::<(LogCall, Waiter)>();
+        match self.room.clone().try_acquire_many_owned(bytes as u32) {
+            Ok(room) => drop(self.queue.send((call, Waiter { done: Box::new(done), room }))),
+            Err(_) => {
+                done(Failure::overloaded(format_args!("partition {} has too many writes waiting", self.number)).into())
+            }
+        }
+    }
+
+    /// Looks at a state that has every write that was answered before this call.
+    pub async fn read<T>(&self, look: impl FnOnce(&M) -> T) -> Result<T, Failure> {
+        if !self.raft.is_leader() {
+            return Err(self.not_leader());
+        }
+        let limit = self.context.endpoint.cluster().timers.attempt();
+        match env::timeout(limit, self.raft.ensure_linearizable(ReadPolicy::ReadIndex)).await {
+            Ok(Ok(_)) => Ok(self.replica.with_state(|state| look(state))),
+            _ => Err(Failure::unavailable(format_args!("partition {} has no majority", self.number))),
+        }
+    }
+
+    /// This replica's own state, however stale.
+    pub fn with_state<T>(&self, use_state: impl FnOnce(&mut M) -> T) -> T {
+        self.replica.with_state(use_state)
+    }
+
+    /// Runs a job while no snapshot is being taken or installed.
+    pub async fn between_snapshots<T>(&self, job: impl Future<Output = T>) -> T {
+        let _exclusive = self.replica.pause_snapshots().await;
+        job.await
+    }
+
+    /// A message from another replica.
+    pub fn handle(&self, call: RaftCall, reply: Reply) {
+        self.service.handle(call, reply);
+    }
+
+    pub fn link_closed(&self, link: &Link) {
+        self.service.link_closed(link);
+    }
+
+    /// Gives leadership to the best other replica, and seeks it no more.
+    pub async fn hand_over(&self) {
+        self.leadership.hand_over().await;
+    }
+
+    /// The first half of freeing the log: puts all that is applied into a snapshot, and all else
+    /// but the entries into the current segment.
+    pub async fn snapshot(&self) -> io::Result<()> {
+        self.log.restate();
+        let applied = self.raft.metrics().borrow_watched().last_applied;
+        let mut metrics = self.raft.metrics();
+        // A snapshot that was under way may end short of `applied`, so ask until one does not.
+        while metrics.borrow_watched().snapshot < applied {
+            self.raft.trigger().snapshot().await.map_err(io::Error::other)?;
+            let before = metrics.borrow_watched().snapshot;
+            while metrics.borrow_watched().snapshot == before && before < applied {
+                metrics.changed().await.map_err(io::Error::other)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The second half: drops the entries that the snapshot covers, but for any that a follower is
+    /// being sent.
+    pub async fn purge(&self) -> io::Result<()> {
+        let Some(index) = self.replica.snapshot_extent().0 else { return Ok(()) };
+        self.raft.trigger().purge_log(index).await.map_err(io::Error::other)?;
+        let limit = self.context.endpoint.cluster().timers.unit() / 6;
+        let purged = |metrics: &openraft::RaftMetrics<_>| {
+            metrics.purged.is_some_and(|purged: super::LogId| purged.index >= index)
+        };
+        let _ = self.raft.wait(Some(limit)).metrics(purged, "purge").await;
+        Ok(())
+    }
+
+    /// The oldest segment of the write-ahead log that holds one of its entries.
+    pub fn first_segment(&self) -> Option<u64> {
+        self.log.first_segment()
+    }
+
+    pub fn snapshot_bytes(&self) -> u64 {
+        self.replica.snapshot_extent().1
+    }
+
+    /// All but what only the state machine knows.
+    pub fn status(&self) -> GroupStatus {
+        let metrics = self.raft.metrics().borrow_watched().clone();
+        GroupStatus {
+            partition: self.number,
+            leader: self.leadership.leader(),
+            serving: self.leadership.is_serving(),
+            term: metrics.current_term,
+            last_index: metrics.last_log_index.unwrap_or(0),
+            applied_index: metrics.last_applied.map_or(0, |id| id.index),
+            snapshot_index: metrics.snapshot.map_or(0, |id| id.index),
+            preferred_leader: self.leadership.preference().into_iter().next().unwrap_or_default(),
+            ..GroupStatus::default()
+        }
+    }
+
+    fn not_leader(&self) -> Failure {
+        let message = format_args!("partition {} has no leader with a majority", self.number);
+        Failure { hint: self.leadership.leader(), ..Failure::new(FailureKind::WrongNode, message) }
+    }
+}
+
+fn config(context: &Context) -> io::Result<Config> {
+    let timers = context.endpoint.cluster().timers;
+    let config = Config {
+        heartbeat_interval: timers.heartbeat().as_millis() as u64,
+        election_timeout_min: timers.election().0.as_millis() as u64,
+        election_timeout_max: timers.election().1.as_millis() as u64,
+        install_snapshot_timeout: timers.storage_call().as_millis() as u64,
+        enable_pre_vote: Some(true),
+        // The state is rebuilt at start, so a restarted leader does not know what was committed.
+        enable_leader_restore: Some(false),
+        // The node decides when to snapshot and purge, for all its groups at once.
+        snapshot_policy: SnapshotPolicy::Never,
+        max_in_snapshot_log_to_keep: u64::MAX,
+        max_payload_entries: 4096,
+        ..Config::default()
+    };
+    config.validate().map_err(io::Error::other)
+}
+
+/// Turns the calls that are waiting into one entry, and hands out the replies.
+async fn propose<M: StateMachine>(raft: Raft<M>, mut queued: mpsc::UnboundedReceiver<(LogCall, Waiter)>) {
+    let mut proposed = FuturesOrdered::new();
+    loop {
+        tokio::select! {
+            biased;
+            Some(()) = proposed.next() => {}
+            first = queued.recv() => {
+                let (mut next, mut calls, mut waiters, mut bytes) = (first, Vec::new(), Vec::new(), 0);
+                while let Some((call, waiter)) = next {
+                    bytes += waiter.room.num_permits();
+                    calls.push(call);
+                    waiters.push(waiter);
+                    next = if bytes < ENTRY_BYTES { queued.try_recv().ok() } else { None };
+                }
+                let (responder, result) = ProgressResponder::complete_only();
+                let payload = Payload(Commands { calls }.encode_to_vec().into());
+                if waiters.is_empty() || raft.client_write_ff(payload, Some(responder)).await.is_err() {
+                    return;
+                }
+                proposed.push_back(async move {
+                    let mut replies = result.await.ok().and_then(Result::ok).into_iter().flat_map(|response| response.data);
+                    for waiter in waiters {
+                        let lost = || Failure::unavailable("the leader lost its majority during the write").into();
+                        (waiter.done)(replies.next().unwrap_or_else(lost));
+                    }
+                });
+            }
+        }
+    }
+}
+
+async fn halt_with<M: StateMachine>(raft: Raft<M>, halt: Halt) {
+    let mut server = raft.server_metrics();
+    while server.changed().await.is_ok() {}
+    let stopped = raft.is_initialized().await.err().map(|fatal| fatal.to_string());
+    halt.raise(&io::Error::other(stopped.unwrap_or_else(|| "a Raft group has stopped".to_owned())));
+}

@@ -1,0 +1,101 @@
+//! Founds a group, and keeps its leader on the replica nearest to the partition's compute node.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use cornus_net::env;
+use openraft::async_runtime::WatchReceiver;
+use openraft::{Instant, ServerState};
+
+use super::{Context, Raft, StateMachine};
+
+pub(super) struct Leadership<M: StateMachine> {
+    group: u32,
+    raft: Raft<M>,
+    context: Context,
+}
+
+impl<M: StateMachine> Leadership<M> {
+    pub(super) fn new(group: u32, raft: Raft<M>, context: Context) -> Arc<Self> {
+        Arc::new(Self { group, raft, context })
+    }
+
+    /// The voters' names, best first.
+    pub(super) fn preference(&self) -> Vec<String> {
+        let preference = self.context.endpoint.cluster().leader_preference(self.group);
+        preference.into_iter().map(|node| node.name.clone()).collect()
+    }
+
+    pub(super) fn leader(&self) -> Option<String> {
+        let metrics = self.raft.server_metrics();
+        let metrics = metrics.borrow_watched();
+        metrics.membership_config.get_node(&metrics.current_leader?).cloned()
+    }
+
+    /// Whether this replica leads, has committed in its term, and has heard from a majority lately.
+    pub(super) fn is_serving(&self) -> bool {
+        let lease = self.context.endpoint.cluster().timers.election().1;
+        let metrics = self.raft.metrics();
+        let metrics = metrics.borrow_watched();
+        let alone = metrics.membership_config.voter_ids().count() == 1;
+        metrics.state == ServerState::Leader
+            && metrics.last_applied.is_some_and(|applied| applied.leader_id.term == metrics.current_term)
+            && (alone || metrics.last_quorum_acked.as_ref().is_some_and(|acked| acked.elapsed() < lease * 2))
+    }
+
+    pub(super) async fn steer(self: Arc<Self>) {
+        let timers = self.context.endpoint.cluster().timers;
+        let me = self.context.endpoint.name();
+        // Every founder may found the group. The best placed goes first, and so wins the election.
+        if self.preference().first().is_none_or(|best| best != me) {
+            env::sleep(timers.election().1 * 2).await;
+        }
+        let founders: BTreeMap<_, _> =
+            self.context.founders.iter().map(|member| (member.disk, member.name.clone())).collect();
+        if founders.contains_key(&self.context.id) && self.raft.is_initialized().await == Ok(false) {
+            let _ = self.raft.initialize(founders).await;
+        }
+        let mut last_choice = None;
+        loop {
+            env::sleep(timers.ping()).await;
+            if !self.raft.is_leader() {
+                last_choice = None;
+                continue;
+            }
+            // Twice in a row, so that leadership does not chase a replica that keeps restarting.
+            let choice = self.best_ready(self.preference().iter().take_while(|name| *name != me));
+            match choice {
+                Some(disk) if choice == last_choice => drop(self.raft.trigger().transfer_leader(disk).await),
+                _ => last_choice = choice,
+            }
+        }
+    }
+
+    pub(super) async fn hand_over(&self) {
+        self.raft.runtime_config().elect(false);
+        let me = self.context.endpoint.name();
+        if let Some(disk) = self.best_ready(self.preference().iter().filter(|name| *name != me)) {
+            let _ = self.raft.trigger().transfer_leader(disk).await;
+            let limit = self.context.endpoint.cluster().timers.attempt();
+            let moved = |metrics: &openraft::RaftMetrics<_>| {
+                metrics.current_leader.is_some_and(|leader| leader != self.context.id)
+            };
+            let _ = self.raft.wait(Some(limit)).metrics(moved, "hand over").await;
+        }
+    }
+
+    /// If this replica leads: the first of `names` that votes, answers, and is not far behind.
+    fn best_ready<'a>(&self, mut names: impl Iterator<Item = &'a String>) -> Option<u64> {
+        const NEAR_ENTRIES: u64 = 1000;
+        let lately = self.context.endpoint.cluster().timers.election().1;
+        let metrics = self.raft.metrics().borrow_watched().clone();
+        let (heard, matched) = (metrics.heartbeat?, metrics.replication?);
+        let applied = metrics.last_applied?.index;
+        names.find_map(|name| {
+            let members = &metrics.membership_config;
+            let disk = members.voter_ids().find(|disk| members.get_node(disk) == Some(name))?;
+            let answers = heard.get(&disk)?.as_ref()?.elapsed() < lately && self.context.peers.link(name, disk).is_ok();
+            (answers && matched.get(&disk)?.as_ref()?.index + NEAR_ENTRIES >= applied).then_some(disk)
+        })
+    }
+}

@@ -1,0 +1,207 @@
+//! A group's state machine as openraft sees it: applying entries, and taking and installing
+//! snapshots. The state is never synced. After a stop it is rebuilt from the snapshot and the log.
+
+use std::io;
+use std::sync::Arc;
+
+use cornus_net::env;
+use cornus_proto::{Body, Commands, Failure, RaftSnapshotHeader, log_call};
+use futures::{Stream, TryStreamExt};
+use openraft::storage::{EntryResponder, RaftStateMachine};
+use openraft::type_config::alias::{SnapshotMetaOf, SnapshotOf};
+use openraft::{EntryPayload, RaftSnapshotBuilder};
+use parking_lot::Mutex;
+use prost::Message;
+
+use super::codec::{decode_id, decode_membership, encode_id, encode_membership};
+use super::{LogId, Membership, Types};
+use crate::disk::{Disk, File};
+use crate::snapshot::{self, Item, Reader};
+use crate::wal::Wal;
+
+pub type Items = Box<dyn Iterator<Item = io::Result<Item>> + Send>;
+
+pub trait StateMachine: Send + Sized + 'static {
+    /// Must give the same state and reply on every replica. An error stops the node.
+    fn apply(&mut self, call: log_call::Call) -> io::Result<Body>;
+
+    /// The state as it is now, returned quickly. The items are drawn on a blocking thread while
+    /// later calls are applied, but never during [`Group::between_snapshots`](super::Group::between_snapshots).
+    fn freeze(&self) -> Items;
+
+    /// An empty state of the same kind.
+    fn empty(&self) -> Self;
+
+    /// Takes back the items of [`freeze`](Self::freeze). It may block.
+    fn restore(&mut self, items: &mut Reader) -> io::Result<()>;
+}
+
+/// A snapshot on its way to or from a peer.
+#[derive(Clone)]
+pub(super) struct SnapshotFile {
+    pub(super) file: Arc<dyn File>,
+    pub(super) name: String,
+}
+
+type Snapshot = SnapshotOf<Types, SnapshotFile>;
+pub(super) type Meta = SnapshotMetaOf<Types>;
+
+pub(super) struct Replica<M>(Arc<Shared<M>>);
+
+impl<M> Clone for Replica<M> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+struct Shared<M> {
+    name: String,
+    disk: Arc<dyn Disk>,
+    wal: Wal,
+    applied: Mutex<Applied<M>>,
+    snapshot: Mutex<Option<Snapshot>>,
+    /// Held while a snapshot is taken or installed.
+    snapshotting: tokio::sync::Mutex<()>,
+}
+
+struct Applied<M> {
+    state: M,
+    meta: Meta,
+}
+
+impl<M: StateMachine> Replica<M> {
+    /// Loads the group's snapshot, if it has one, into the empty `state`.
+    pub(super) async fn open(group: u32, disk: Arc<dyn Disk>, wal: Wal, state: M) -> io::Result<Self> {
+        let name = format!("raft-{group}.snap");
+        let applied = Mutex::new(Applied { state, meta: Meta::default() });
+        let shared = Shared { name, disk, wal, applied, snapshot: Mutex::default(), snapshotting: Default::default() };
+        let replica = Self(Arc::new(shared));
+        let opening = replica.clone();
+        let load = move || match opening.0.disk.open(&opening.0.name)? {
+            Some(file) => opening.load(SnapshotFile { file, name: opening.0.name.clone() }),
+            None => Ok(()),
+        };
+        env::blocking(load).await.map(|()| replica)
+    }
+
+    pub(super) fn with_state<T>(&self, use_state: impl FnOnce(&mut M) -> T) -> T {
+        use_state(&mut self.0.applied.lock().state)
+    }
+
+    pub(super) async fn pause_snapshots(&self) -> tokio::sync::MutexGuard<'_, ()> {
+        self.0.snapshotting.lock().await
+    }
+
+    /// The last entry in the snapshot on disk, and the file's size.
+    pub(super) fn snapshot_extent(&self) -> (Option<u64>, u64) {
+        let snapshot = self.0.snapshot.lock();
+        let index = snapshot.as_ref().and_then(|snapshot| snapshot.meta.last_log_id).map(|id| id.index);
+        (index, snapshot.as_ref().and_then(|snapshot| snapshot.snapshot.file.size().ok()).unwrap_or(0))
+    }
+
+    /// Makes a file the state and the current snapshot. It blocks.
+    fn load(&self, source: SnapshotFile) -> io::Result<()> {
+        let Shared { name, disk, .. } = &*self.0;
+        let (meta, mut items) = read_meta(&**disk, &source)?;
+        let mut state = self.with_state(|state| state.empty());
+        state.restore(&mut items)?;
+        if source.name != *name {
+            snapshot::publish(&**disk, &*source.file, &source.name, name)?;
+        }
+        let replaced = std::mem::replace(&mut *self.0.applied.lock(), Applied { state, meta: meta.clone() });
+        drop(replaced);
+        *self.0.snapshot.lock() = Some(Snapshot { meta, snapshot: SnapshotFile { name: name.clone(), ..source } });
+        Ok(())
+    }
+}
+
+/// Reads a snapshot's header, and leaves the reader at the state. It blocks.
+pub(super) fn read_meta(disk: &dyn Disk, source: &SnapshotFile) -> io::Result<(Meta, Reader)> {
+    let mut items = Reader::new(source.file.clone(), disk.path(&source.name))?;
+    let Some(Item::Raft(header)) = items.next().transpose()? else {
+        return Err(items.damaged("it is not a Raft group's snapshot"));
+    };
+    let last_membership = Membership::new(header.membership_id.map(decode_id), decode_membership(header.membership)?);
+    Ok((Meta { last_log_id: header.applied.map(decode_id), last_membership }, items))
+}
+
+impl<M: StateMachine> RaftStateMachine<Types> for Replica<M> {
+    type SnapshotData = SnapshotFile;
+    type SnapshotBuilder = Self;
+
+    async fn applied_state(&mut self) -> io::Result<(Option<LogId>, Membership)> {
+        let meta = self.0.applied.lock().meta.clone();
+        Ok((meta.last_log_id, meta.last_membership))
+    }
+
+    async fn apply<S>(&mut self, mut entries: S) -> io::Result<()>
+    where
+        S: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
+    {
+        while let Some((entry, responder)) = entries.try_next().await? {
+            let mut replies = Vec::new();
+            let mut applied = self.0.applied.lock();
+            match entry.payload {
+                EntryPayload::Blank => {}
+                EntryPayload::Membership(membership) => {
+                    applied.meta.last_membership = Membership::new(Some(entry.log_id), membership);
+                }
+                EntryPayload::Normal(payload) => {
+                    for command in Commands::decode(payload.0)?.calls {
+                        // To skip it would let this replica drift from the others.
+                        let unknown =
+                            || io::Error::other(Failure::invalid("the log holds a command from a newer Cornus"));
+                        replies.push(applied.state.apply(command.call.ok_or_else(unknown)?)?);
+                    }
+                }
+            }
+            applied.meta.last_log_id = Some(entry.log_id);
+            drop(applied);
+            if let Some(responder) = responder {
+                responder.send(replies);
+            }
+        }
+        Ok(())
+    }
+
+    async fn get_snapshot_builder(&mut self) -> Self {
+        self.clone()
+    }
+
+    async fn install_snapshot(&mut self, _: &Meta, source: SnapshotFile) -> io::Result<()> {
+        let _exclusive = self.pause_snapshots().await;
+        let replica = self.clone();
+        env::blocking(move || replica.load(source)).await
+    }
+
+    async fn get_current_snapshot(&mut self) -> io::Result<Option<Snapshot>> {
+        Ok(self.0.snapshot.lock().clone())
+    }
+}
+
+impl<M: StateMachine> RaftSnapshotBuilder<Types> for Replica<M> {
+    type SnapshotData = SnapshotFile;
+
+    async fn build_snapshot(&mut self) -> io::Result<Snapshot> {
+        let _exclusive = self.pause_snapshots().await;
+        let (meta, items) = {
+            let applied = self.0.applied.lock();
+            (applied.meta.clone(), applied.state.freeze())
+        };
+        // A snapshot must never be ahead of this replica's own log on disk.
+        self.0.wal.durable().await?;
+        let header = Item::Raft(RaftSnapshotHeader {
+            applied: meta.last_log_id.as_ref().map(encode_id),
+            membership_id: meta.last_membership.log_id().as_ref().map(encode_id),
+            membership: encode_membership(meta.last_membership.membership()),
+        });
+        let shared = self.0.clone();
+        let write = move || snapshot::write(&*shared.disk, &shared.name, std::iter::once(Ok(header)).chain(items));
+        let file = env::blocking(write).await?;
+        let snapshot = Snapshot { meta, snapshot: SnapshotFile { file, name: self.0.name.clone() } };
+        let replaced = self.0.snapshot.lock().replace(snapshot.clone());
+        // Closing the last handle on a large file frees its blocks, which takes a while.
+        env::blocking(move || drop(replaced)).await;
+        Ok(snapshot)
+    }
+}

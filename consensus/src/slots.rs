@@ -1,0 +1,120 @@
+//! One partition's slots in memory, for the Raft log and the acceptors alike.
+
+use cornus_proto::{Failure, Position, Record, State, Trim, TxnId, limits};
+use imbl::OrdMap;
+
+/// What a slot that holds only its final state takes, roughly.
+const SETTLED_BYTES: usize = 32;
+
+/// A slot that still holds more than a final state.
+pub trait Held: Clone {
+    fn record(&self) -> &Record;
+    fn is_decided(&self) -> bool;
+}
+
+impl Held for Record {
+    fn record(&self) -> &Record {
+        self
+    }
+
+    fn is_decided(&self) -> bool {
+        self.state() != State::Yes
+    }
+}
+
+/// Cloning takes constant time, so a snapshot need not stop writes.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Slots<T: Held> {
+    held: OrdMap<TxnId, T>,
+    /// True for a commit.
+    settled: OrdMap<TxnId, bool>,
+    pub watermark: TxnId,
+    pub covered: Position,
+    held_bytes: usize,
+}
+
+impl<T: Held> Default for Slots<T> {
+    fn default() -> Self {
+        let (watermark, covered) = Default::default();
+        Self { held: OrdMap::new(), settled: OrdMap::new(), watermark, covered, held_bytes: 0 }
+    }
+}
+
+impl<T: Held> Slots<T> {
+    /// The state of a slot that holds nothing else, or is forgotten.
+    pub fn settled(&self, txn: TxnId) -> Option<State> {
+        if txn < self.watermark { Some(State::Forgotten) } else { self.settled.get(&txn).copied().map(State::decided) }
+    }
+
+    pub fn get(&self, txn: TxnId) -> Option<&T> {
+        self.held.get(&txn)
+    }
+
+    pub fn take(&mut self, txn: TxnId) -> Option<T> {
+        self.held.remove(&txn).inspect(|slot| self.held_bytes -= slot.record().weight())
+    }
+
+    pub fn hold(&mut self, txn: TxnId, slot: T) {
+        self.held_bytes += slot.record().weight();
+        self.held_bytes -= self.held.insert(txn, slot).map_or(0, |old| old.record().weight());
+    }
+
+    /// The slot must not be held.
+    pub fn settle(&mut self, txn: TxnId, commit: bool) {
+        self.settled.insert(txn, commit);
+    }
+
+    pub fn trim(&mut self, trim: &Trim) {
+        self.watermark = self.watermark.max(trim.watermark);
+        while let Some(&(txn, _)) = self.held.get_min().filter(|(txn, _)| *txn < self.watermark) {
+            self.take(txn);
+        }
+        while let Some(&(txn, _)) = self.settled.get_min().filter(|(txn, _)| *txn < self.watermark) {
+            self.settled.remove(&txn);
+        }
+        if trim.covered > self.covered {
+            self.covered = trim.covered;
+            let needless =
+                self.held.iter().filter(|(_, slot)| slot.is_decided() && slot.record().is_covered(trim.covered));
+            let needless: Vec<_> = needless.map(|(&txn, slot)| (txn, slot.record().state() == State::Commit)).collect();
+            for (txn, commit) in needless {
+                self.take(txn);
+                self.settle(txn, commit);
+            }
+        }
+    }
+
+    /// A page of held slots, and where the next begins.
+    pub fn page(&self, from: TxnId) -> (Vec<(TxnId, T)>, Option<TxnId>) {
+        let (mut page, mut bytes) = (Vec::new(), 0);
+        for (&txn, slot) in self.held.range(from..) {
+            if bytes >= limits::PAGE_BYTES {
+                return (page, Some(txn));
+            }
+            bytes += slot.record().weight();
+            page.push((txn, slot.clone()));
+        }
+        (page, None)
+    }
+
+    /// Refuses a new vote once trimming has fallen too far behind.
+    pub fn check_room(&self) -> Result<(), Failure> {
+        if self.bytes() > limits::SLOT_BYTES {
+            return Err(Failure::overloaded("the log is full, because trimming is held back; see `cornus status`"));
+        }
+        Ok(())
+    }
+
+    pub fn count(&self) -> usize {
+        self.held.len() + self.settled.len()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.held_bytes + SETTLED_BYTES * self.settled.len()
+    }
+
+    /// The held slots, and the settled ones with their states.
+    pub fn into_parts(self) -> (impl Iterator<Item = (TxnId, T)>, impl Iterator<Item = (TxnId, State)>) {
+        (self.held.into_iter(), self.settled.into_iter().map(|(txn, commit)| (txn, State::decided(commit))))
+    }
+}

@@ -1,0 +1,243 @@
+//! A node's write-ahead log: every Raft group and acceptor appends to it, and one sync serves all
+//! that came while the last was under way.
+//!
+//! A failed write or sync halts the node and is never retried, since the kernel may already have
+//! dropped the pages. Whoever waits on it is never told of success.
+
+mod replay;
+mod segment;
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use cornus_net::env::{self, Instant, Task};
+use cornus_proto::WalRecord;
+use parking_lot::Mutex;
+use prost::Message;
+pub use replay::{Replayed, exists, replay};
+use segment::{FRAME_HEADER_BYTES, HEADER_BYTES, Segment};
+use tokio::sync::{Notify, oneshot};
+
+use crate::Halt;
+use crate::disk::{Disk, File, damaged};
+
+const SEGMENT_BYTES: u64 = 32 << 20;
+/// A larger buffer is given back after use.
+const KEPT_BUFFER_BYTES: usize = 2 << 20;
+
+/// Where a record lies.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Location {
+    pub segment: u64,
+    offset: u64,
+    length: u32,
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+#[non_exhaustive]
+pub struct WalStats {
+    pub syncs: u64,
+    pub sync_time: Duration,
+    /// In all the segments that are kept.
+    pub bytes: u64,
+}
+
+type Callback = Box<dyn FnOnce() + Send>;
+
+#[derive(Clone)]
+pub struct Wal {
+    shared: Arc<Shared>,
+    _writer: Arc<Task>,
+}
+
+struct Shared {
+    disk: Arc<dyn Disk>,
+    state: Mutex<State>,
+    work: Notify,
+}
+
+struct State {
+    /// The frame being gathered, and where it will go.
+    frame: Vec<u8>,
+    segment: u64,
+    offset: u64,
+    callbacks: Vec<Callback>,
+    rotate: bool,
+    syncing_since: Option<Instant>,
+    /// Each segment's file and length.
+    files: BTreeMap<u64, (Arc<dyn File>, u64)>,
+    syncs: u64,
+    sync_time: Duration,
+}
+
+impl Wal {
+    pub fn start(disk: Arc<dyn Disk>, replayed: Replayed, halt: Halt) -> Self {
+        let Replayed { tail, files } = replayed;
+        let state = State {
+            frame: vec![0; FRAME_HEADER_BYTES],
+            segment: tail.number,
+            offset: tail.end,
+            callbacks: Vec::new(),
+            rotate: false,
+            syncing_since: None,
+            files,
+            syncs: 0,
+            sync_time: Duration::ZERO,
+        };
+        let shared = Arc::new(Shared { disk, state: Mutex::new(state), work: Notify::new() });
+        let writer = shared.clone();
+        let writer = Task::spawn(async move { halt.raise(&writer.write_frames(tail).await) });
+        Self { shared, _writer: Arc::new(writer) }
+    }
+
+    /// Queues a record. It is written with the next call of [`when_durable`](Self::when_durable).
+    pub fn append(&self, record: &WalRecord) -> Location {
+        let mut state = self.shared.state.lock();
+        let start = state.frame.len();
+        // A vector has room for anything.
+        let _ = record.encode_length_delimited(&mut state.frame);
+        Location {
+            segment: state.segment,
+            offset: state.offset + start as u64,
+            length: (state.frame.len() - start) as u32,
+        }
+    }
+
+    /// Runs `then` once all that was appended before is on disk. Callbacks run in order.
+    pub fn when_durable(&self, then: impl FnOnce() + Send + 'static) {
+        self.shared.state.lock().callbacks.push(Box::new(then));
+        self.shared.work.notify_one();
+    }
+
+    /// Waits until all that was appended before this call is on disk.
+    pub fn durable(&self) -> impl Future<Output = io::Result<()>> + use<> {
+        let (done, wait) = oneshot::channel();
+        self.when_durable(move || done.send(()).unwrap_or_default());
+        async move { wait.await.map_err(|_| io::Error::other("the write-ahead log has stopped")) }
+    }
+
+    /// Starts a new segment. What is appended afterwards is in the returned one or a later one.
+    pub async fn rotate(&self) -> io::Result<u64> {
+        self.shared.state.lock().rotate = true;
+        self.durable().await?;
+        Ok(self.shared.state.lock().segment)
+    }
+
+    /// Deletes the segments before this one, oldest first so that a crash leaves no gap.
+    pub async fn drop_before(&self, keep: u64) -> io::Result<()> {
+        let dropped = {
+            let files = &mut self.shared.state.lock().files;
+            let keep = keep.min(files.last_key_value().map_or(0, |(&last, _)| last));
+            let kept = files.split_off(&keep);
+            std::mem::replace(files, kept)
+        };
+        let disk = self.shared.disk.clone();
+        let remove = move |number| disk.remove(&segment::name(number)).and_then(|()| disk.sync());
+        env::blocking(move || dropped.into_keys().try_for_each(remove)).await
+    }
+
+    /// Reads a durable record back. It blocks. `None` if its segment has been dropped.
+    pub fn read(&self, at: Location) -> io::Result<Option<WalRecord>> {
+        let Some((file, _)) = self.shared.state.lock().files.get(&at.segment).cloned() else { return Ok(None) };
+        let mut bytes = vec![0; at.length as usize];
+        file.read_at(&mut bytes, at.offset)?;
+        WalRecord::decode_length_delimited(bytes::Bytes::from(bytes)).map(Some).map_err(|error| self.damaged(at, error))
+    }
+
+    pub fn damaged(&self, at: Location, what: impl std::fmt::Display) -> io::Error {
+        damaged(&self.shared.disk.path(&segment::name(at.segment)), at.offset, what)
+    }
+
+    /// Whether the sync under way has taken longer than `limit`.
+    pub fn is_stalled(&self, limit: Duration) -> bool {
+        self.shared.state.lock().syncing_since.is_some_and(|since| since.elapsed() > limit)
+    }
+
+    /// What has been appended, and waits for the sync under way to end.
+    pub fn waiting_bytes(&self) -> usize {
+        self.shared.state.lock().frame.len()
+    }
+
+    /// The size of the segments before this one.
+    pub fn bytes_before(&self, segment: u64) -> u64 {
+        self.shared.state.lock().files.range(..segment).map(|(_, (_, length))| length).sum()
+    }
+
+    pub fn stats(&self) -> WalStats {
+        let state = self.shared.state.lock();
+        WalStats {
+            syncs: state.syncs,
+            sync_time: state.sync_time,
+            bytes: state.files.values().map(|(_, length)| length).sum(),
+        }
+    }
+}
+
+impl Shared {
+    async fn write_frames(&self, mut tail: Segment) -> io::Error {
+        let mut frame = Vec::new();
+        loop {
+            self.work.notified().await;
+            let (callbacks, next_segment) = self.take_frame(&mut frame);
+            if frame.len() > FRAME_HEADER_BYTES || next_segment != tail.number {
+                let disk = self.disk.clone();
+                let write = move || write_frame(&*disk, tail, &mut frame, next_segment).map(|wrote| (wrote, frame));
+                let (sync_time, sealed_at);
+                ((tail, sync_time, sealed_at), frame) = match env::blocking(write).await {
+                    Ok(wrote) => wrote,
+                    Err(error) => return error,
+                };
+                let mut state = self.state.lock();
+                state.syncs += u64::from(!sync_time.is_zero());
+                state.sync_time += sync_time;
+                if let Some(mut last) = state.files.last_entry() {
+                    last.get_mut().1 = sealed_at;
+                }
+                state.files.insert(tail.number, (tail.file.clone(), tail.end));
+            }
+            self.state.lock().syncing_since = None;
+            callbacks.into_iter().for_each(|callback| callback());
+        }
+    }
+
+    /// Swaps the gathered frame into `frame`, and settles which segment the next one goes to.
+    fn take_frame(&self, frame: &mut Vec<u8>) -> (Vec<Callback>, u64) {
+        frame.clear();
+        frame.shrink_to(KEPT_BUFFER_BYTES);
+        frame.resize(FRAME_HEADER_BYTES, 0);
+        let mut state = self.state.lock();
+        std::mem::swap(frame, &mut state.frame);
+        if frame.len() > FRAME_HEADER_BYTES {
+            state.offset += frame.len() as u64;
+        }
+        if std::mem::take(&mut state.rotate) || state.offset >= SEGMENT_BYTES {
+            (state.segment, state.offset) = (state.segment + 1, HEADER_BYTES as u64);
+        }
+        state.syncing_since = Some(env::now());
+        (std::mem::take(&mut state.callbacks), state.segment)
+    }
+}
+
+/// Returns the segment for the next frame, the time that this one took, and where it ended.
+fn write_frame(
+    disk: &dyn Disk,
+    mut tail: Segment,
+    frame: &mut Vec<u8>,
+    next: u64,
+) -> io::Result<(Segment, Duration, u64)> {
+    let mut took = Duration::ZERO;
+    if frame.len() > FRAME_HEADER_BYTES {
+        let start = env::now();
+        tail.append(frame)?;
+        took = start.elapsed();
+    }
+    let end = tail.end;
+    if next != tail.number {
+        let successor = Segment::create(disk, next, env::random())?;
+        tail.seal()?;
+        tail = successor;
+    }
+    Ok((tail, took, end))
+}

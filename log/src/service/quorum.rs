@@ -1,0 +1,259 @@
+//! The quorum log: the caller replicates to Paxos acceptors itself. `cornus_consensus::paxos` has
+//! the rules; this file sends the messages.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use cornus_consensus::paxos::{Finding, Proposer, Step, Survey, majority};
+use cornus_net::env;
+use cornus_proto::acceptor_call::Call;
+use cornus_proto::{
+    AcceptorCall, Ballot, Body, Decided, Failure, Fence, Instance, LogDecisions, LogOnce, Owner, ReadOwner, Record,
+    Renew, ScanSlots, Slot, State, Trim, TxnId, check_partition, reply,
+};
+use futures::stream::{self, FuturesUnordered};
+use futures::{FutureExt, StreamExt, TryStreamExt};
+
+use super::replicas::Replicas;
+use crate::{Capabilities, Log, Result};
+
+/// Slots that a takeover settles at once.
+const SETTLING_AT_ONCE: usize = 256;
+
+pub(super) struct QuorumLog {
+    replicas: Arc<Replicas>,
+}
+
+impl QuorumLog {
+    pub(super) fn new(replicas: Arc<Replicas>) -> Self {
+        Self { replicas }
+    }
+
+    /// Sends at once.
+    fn ask(&self, acceptor: usize, partition: u32, call: Call) -> impl Future<Output = Result<Body>> + use<> {
+        let sent = self
+            .replicas
+            .link(acceptor)
+            .map(|link| link.call(Body::Acceptor(AcceptorCall { partition, call: Some(call) })));
+        async { sent?.await }
+    }
+
+    /// Passes each acceptor's answer to `hear` until that has a verdict. Fails once too few are left
+    /// to make a majority.
+    async fn gather<A, V, F: Future<Output = Result<A>>>(
+        &self,
+        limit: Duration,
+        ask: impl Fn(usize) -> F,
+        mut hear: impl FnMut(usize, A) -> Option<V>,
+    ) -> Result<V> {
+        let acceptors = self.replicas.count();
+        let mut answers: FuturesUnordered<_> =
+            (0..acceptors).map(|acceptor| ask(acceptor).map(move |answer| (acceptor, answer))).collect();
+        let mut failures = Vec::new();
+        let listening = async {
+            while failures.len() <= acceptors - majority(acceptors) {
+                match answers.next().await? {
+                    (acceptor, Ok(answer)) => {
+                        if let Some(verdict) = hear(acceptor, answer) {
+                            return Some(verdict);
+                        }
+                    }
+                    (_, Err(failure)) => failures.push(failure),
+                }
+            }
+            None
+        };
+        let verdict = env::timeout(limit, listening).await.ok().flatten();
+        verdict.ok_or_else(|| match failures.into_iter().min_by_key(Failure::is_transient) {
+            Some(refusal) if !refusal.is_transient() => refusal,
+            Some(cause) => Failure::unavailable(format_args!("no majority of the acceptors answers: {cause}")),
+            None => Failure::unavailable("no majority of the acceptors answers"),
+        })
+    }
+
+    /// The answers of a majority, with retries.
+    async fn majority_of<A, F: Future<Output = Result<A>>>(
+        &self,
+        limit: Duration,
+        ask: impl Fn(usize) -> F,
+    ) -> Result<Vec<A>> {
+        let mut retries = self.replicas.retries();
+        loop {
+            let mut answers = Vec::new();
+            let hear = |_, answer| {
+                answers.push(answer);
+                (answers.len() >= majority(self.replicas.count())).then_some(())
+            };
+            match self.gather(limit, &ask, hear).await {
+                Ok(()) => return Ok(answers),
+                Err(failure) => retries.after(failure).await?,
+            }
+        }
+    }
+
+    async fn tell(&self, partition: u32, call: Call) -> Result<Vec<Body>> {
+        check_partition(partition, self.replicas.cluster().partitions)?;
+        self.majority_of(self.replicas.cluster().timers.attempt(), |acceptor| {
+            self.ask(acceptor, partition, call.clone())
+        })
+        .await
+    }
+
+    /// Runs Paxos from this round up until the slot has a value. A write of `Empty` is a read.
+    async fn choose(&self, write: LogOnce, mut round: u64) -> Result<Record> {
+        check_partition(write.partition, self.replicas.cluster().partitions)?;
+        let (partition, txn) = (write.partition, write.txn);
+        let mut retries = self.replicas.retries();
+        loop {
+            let started = env::now();
+            let ballot = Ballot { round, proposer: if round == 0 { 0 } else { env::random() } };
+            let first_try = round == 0;
+            round = round.saturating_add(1);
+            match self.attempt(write.clone(), ballot).await {
+                Ok(Step::Chosen { record, decided }) => {
+                    if record.state() == State::Abort && !decided {
+                        // An abort is final. Saying so spares every later takeover this slot.
+                        let abort =
+                            Call::Decide(LogDecisions { partition, decisions: vec![Decided { txn, commit: false }] });
+                        (0..self.replicas.count())
+                            .for_each(|acceptor| drop(self.ask(acceptor, partition, abort.clone())));
+                    }
+                    return Ok(record);
+                }
+                Ok(Step::Preempted { round: rival }) => {
+                    round = round.max(rival.saturating_add(1));
+                    if !first_try {
+                        retries.yield_to_rival(started.elapsed());
+                        retries.after(Failure::unavailable("rival proposers keep preempting each other")).await?;
+                    }
+                }
+                Ok(Step::Refused(failure)) | Err(failure) => retries.after(failure).await?,
+                Ok(Step::Wait | Step::Send(_)) => retries.after(Failure::unexpected_reply()).await?,
+            }
+        }
+    }
+
+    async fn attempt(&self, write: LogOnce, ballot: Ballot) -> Result<Step> {
+        let partition = write.partition;
+        let (mut proposer, mut call) = Proposer::start(write, ballot, self.replicas.count());
+        loop {
+            let ask = |acceptor| self.ask(acceptor, partition, call.clone()).map(|reply| reply!(AcceptorReply, reply?));
+            let hear = |acceptor, reply| Some(proposer.step(acceptor, reply)).filter(|step| *step != Step::Wait);
+            match self.gather(self.replicas.cluster().timers.attempt(), ask, hear).await? {
+                Step::Send(next) => call = next,
+                end => return Ok(end),
+            }
+        }
+    }
+
+    async fn instances(&self, acceptor: usize, partition: u32, epoch: u64, close: bool) -> Result<Vec<Instance>> {
+        let (mut instances, mut next) = (Vec::new(), Some(TxnId::default()));
+        while let Some(from) = next {
+            let asked = self.ask(acceptor, partition, Call::Survey(cornus_proto::Survey { epoch, close, from }));
+            let answer = env::timeout(self.replicas.cluster().timers.attempt() * 2, asked).await;
+            let page = reply!(InstancePage, answer.map_err(Failure::unavailable)??)?;
+            instances.extend(page.instances);
+            next = page.next;
+        }
+        Ok(instances)
+    }
+
+    /// Surveys a majority, and adds to `settled` every slot that it lacks.
+    async fn settle(
+        &self,
+        partition: u32,
+        epoch: u64,
+        close: bool,
+        settled: &mut BTreeMap<TxnId, Record>,
+    ) -> Result<()> {
+        let mut survey = Survey::default();
+        // Each page has its own time limit.
+        let pages = self.majority_of(Duration::MAX, |acceptor| self.instances(acceptor, partition, epoch, close));
+        pages.await?.into_iter().for_each(|instances| survey.add(instances));
+        let findings: Vec<_> = survey.findings().filter(|(txn, _)| !settled.contains_key(txn)).collect();
+        let mut found = stream::iter(findings)
+            .map(|(txn, finding)| self.resolve(partition, txn, finding))
+            .buffered(SETTLING_AT_ONCE);
+        let mut decisions = Vec::new();
+        while let Some((Slot { txn, record }, known_to_majority)) = found.try_next().await? {
+            if record.state() == State::Commit && !known_to_majority {
+                decisions.push(Decided { txn, commit: true });
+            }
+            settled.insert(txn, record);
+        }
+        if decisions.is_empty() { Ok(()) } else { self.log(LogDecisions { partition, decisions }).await }
+    }
+
+    async fn resolve(&self, partition: u32, txn: TxnId, finding: Finding) -> Result<(Slot, bool)> {
+        let (record, known_to_majority) = match finding {
+            Finding::Settled(record) => (record, true),
+            Finding::Decided(record) => (record, false),
+            Finding::Open(seen) => match self.choose(LogOnce::abort(partition, txn), 1).await? {
+                bare if bare.state() == State::Commit && bare.data.is_empty() => {
+                    (Record { state: bare.state, ..seen }, false)
+                }
+                chosen => (chosen, false),
+            },
+        };
+        Ok((Slot { txn, record }, known_to_majority))
+    }
+}
+
+#[async_trait]
+impl Log for QuorumLog {
+    fn capabilities(&self) -> Capabilities {
+        Capabilities { confirms_commits: true, ..Capabilities::default() }
+    }
+
+    async fn log_once(&self, write: LogOnce) -> Result<Record> {
+        write.validate()?;
+        let round = u64::from(!write.first_writer || write.record.state() == State::Abort);
+        Ok(Record { data: Default::default(), ..self.choose(write, round).await? })
+    }
+
+    async fn log(&self, decisions: LogDecisions) -> Result<()> {
+        self.tell(decisions.partition, Call::Decide(decisions)).await.map(drop)
+    }
+
+    async fn read(&self, partition: u32, txn: TxnId) -> Result<Record> {
+        Ok(self.choose(LogOnce { partition, txn, ..LogOnce::default() }, 0).await?.without_data())
+    }
+
+    /// The takeover. It looks at every slot whatever `from` says, since closing voids what it skips.
+    async fn scan(&self, scan: ScanSlots) -> Result<Vec<Slot>> {
+        check_partition(scan.partition, self.replicas.cluster().partitions)?;
+        let mut settled = BTreeMap::new();
+        for close in [false, true] {
+            self.settle(scan.partition, scan.epoch, close, &mut settled).await?;
+        }
+        let wanted = settled.into_iter().filter(|(txn, record)| *txn >= scan.from && record.needs_recovery());
+        Ok(wanted.map(|(txn, record)| Slot { txn, record }).collect())
+    }
+
+    async fn owner(&self, partition: u32) -> Result<Owner> {
+        latest_owner(self.tell(partition, Call::ReadOwner(ReadOwner { partition })).await?)
+    }
+
+    async fn fence(&self, fence: Fence) -> Result<Owner> {
+        latest_owner(self.tell(fence.partition, Call::Fence(fence)).await?)
+    }
+
+    async fn renew(&self, renew: Renew) -> Result<()> {
+        self.tell(renew.partition, Call::Renew(renew)).await.map(drop)
+    }
+
+    async fn trim(&self, trim: Trim) -> Result<()> {
+        self.tell(trim.partition, Call::Trim(trim)).await.map(drop)
+    }
+}
+
+/// The latest epoch and the latest renewal, which need not come from the same acceptor.
+fn latest_owner(replies: Vec<Body>) -> Result<Owner> {
+    replies.into_iter().try_fold(Owner::default(), |latest, reply| {
+        let other = reply!(Owner, reply)?;
+        let (epoch, claim) = (latest.epoch, latest.claim).max((other.epoch, other.claim));
+        Ok(Owner { epoch, claim, lease: std::cmp::max_by_key(latest.lease, other.lease, |lease| lease.pulse) })
+    })
+}

@@ -1,0 +1,145 @@
+//! The Raft log: each call goes to its partition's leader, which is followed when it moves.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use cornus_net::Endpoint;
+use cornus_proto::log_call::Call;
+use cornus_proto::{
+    Body, Failure, FailureKind, Fence, ListBlobs, LogCall, LogDecisions, LogOnce, Owner, ReadBlob, ReadOwner, ReadSlot,
+    Record, Renew, ScanSlots, Slot, Trim, TxnId, WriteBlob, reply,
+};
+
+use super::replicas::Replicas;
+use crate::{Capabilities, Checkpoints, Log, Result};
+
+pub struct RaftLog {
+    replicas: Arc<Replicas>,
+    /// The replica to try first, by partition.
+    leaders: Vec<AtomicUsize>,
+}
+
+impl RaftLog {
+    pub fn new(endpoint: &Endpoint) -> Self {
+        Self::over(Arc::new(Replicas::new(endpoint, Arc::new(|_, _, _| {}))))
+    }
+
+    pub(super) fn over(replicas: Arc<Replicas>) -> Self {
+        let cluster = replicas.cluster();
+        let preferred =
+            |partition| cluster.leader_preference(partition).first().and_then(|node| replicas.index_of(&node.name));
+        let leaders = (0..cluster.partitions).map(|partition| preferred(partition).unwrap_or(0).into()).collect();
+        Self { replicas, leaders }
+    }
+
+    pub(super) fn partitions(&self) -> u32 {
+        self.leaders.len() as u32
+    }
+
+    /// Makes any call of the service, and returns its reply.
+    pub async fn call(&self, call: Call) -> Result<Body> {
+        let is_swap = matches!(call, Call::CompareAndSwap(_));
+        match self.call_noting_repeats(call).await? {
+            (Body::Swap(swap), true) if is_swap && !swap.swapped => {
+                Err(Failure::unavailable("a reply was lost, so this swap may have happened and been overwritten since"))
+            }
+            (reply, _) => Ok(reply),
+        }
+    }
+
+    /// Also says whether an earlier attempt may have taken effect.
+    pub(super) async fn call_noting_repeats(&self, call: Call) -> Result<(Body, bool)> {
+        if self.replicas.count() == 0 {
+            return Err(Failure::invalid("this needs Cornus's own storage nodes, and the cluster file has none"));
+        }
+        let leader = &self.leaders[call.validate(self.partitions())? as usize];
+        let limit = self.replicas.cluster().timers.attempt();
+        let mut retries = self.replicas.retries();
+        let (mut repeated, mut redirected) = (false, false);
+        loop {
+            let tried = leader.load(Ordering::Relaxed);
+            let failure = match self.replicas.link(tried) {
+                Err(unreachable) => unreachable,
+                Ok(link) => match link.call_within(limit, Body::Log(LogCall { call: Some(call.clone()) })).await {
+                    Ok(reply) => return Ok((reply, repeated)),
+                    Err(failure) => {
+                        repeated |= failure.is(FailureKind::Unavailable);
+                        failure
+                    }
+                },
+            };
+            let hinted = failure.hint.as_deref().and_then(|name| self.replicas.index_of(name));
+            let hinted = hinted.filter(|&hinted| hinted != tried && self.replicas.link(hinted).is_ok());
+            if matches!(failure.kind(), FailureKind::Unavailable | FailureKind::WrongNode) {
+                let next = hinted.unwrap_or((tried + 1) % self.replicas.count());
+                let _ = leader.compare_exchange(tried, next, Ordering::Relaxed, Ordering::Relaxed);
+            }
+            if hinted.is_none() || std::mem::replace(&mut redirected, true) {
+                retries.after(failure).await?;
+            }
+        }
+    }
+}
+
+#[async_trait]
+impl Log for RaftLog {
+    fn capabilities(&self) -> Capabilities {
+        Capabilities::default()
+    }
+
+    async fn log_once(&self, write: LogOnce) -> Result<Record> {
+        reply!(Record, self.call(Call::LogOnce(write)).await?)
+    }
+
+    async fn log(&self, decisions: LogDecisions) -> Result<()> {
+        self.call(Call::LogDecisions(decisions)).await.map(drop)
+    }
+
+    async fn read(&self, partition: u32, txn: TxnId) -> Result<Record> {
+        reply!(Record, self.call(Call::ReadSlot(ReadSlot { partition, txn })).await?)
+    }
+
+    async fn scan(&self, mut scan: ScanSlots) -> Result<Vec<Slot>> {
+        let mut slots = Vec::new();
+        loop {
+            let page = reply!(SlotPage, self.call(Call::ScanSlots(scan)).await?)?;
+            slots.extend(page.slots);
+            let Some(next) = page.next else { return Ok(slots) };
+            scan.from = next;
+        }
+    }
+
+    async fn owner(&self, partition: u32) -> Result<Owner> {
+        reply!(Owner, self.call(Call::ReadOwner(ReadOwner { partition })).await?)
+    }
+
+    async fn fence(&self, fence: Fence) -> Result<Owner> {
+        reply!(Owner, self.call(Call::Fence(fence)).await?)
+    }
+
+    async fn renew(&self, renew: Renew) -> Result<()> {
+        self.call(Call::Renew(renew)).await.map(drop)
+    }
+
+    async fn trim(&self, trim: Trim) -> Result<()> {
+        self.call(Call::Trim(trim)).await.map(drop)
+    }
+}
+
+#[async_trait]
+impl Checkpoints for RaftLog {
+    async fn write(&self, write: WriteBlob) -> Result<()> {
+        self.call(Call::WriteBlob(write)).await.map(drop)
+    }
+
+    async fn read(&self, partition: u32, name: &str) -> Result<Option<Bytes>> {
+        Ok(reply!(Blob, self.call(Call::ReadBlob(ReadBlob { partition, name: name.to_owned() })).await?)?.value)
+    }
+
+    async fn list(&self, partition: u32, prefix: &str) -> Result<Vec<String>> {
+        Ok(reply!(BlobNames, self.call(Call::ListBlobs(ListBlobs { partition, prefix: prefix.to_owned() })).await?)?
+            .names)
+    }
+}

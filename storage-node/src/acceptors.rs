@@ -1,0 +1,153 @@
+//! Makes the node's acceptors durable: each call that changes one goes to the write-ahead log
+//! before its reply leaves.
+
+use std::io;
+use std::sync::Arc;
+
+use cornus_consensus::disk::Disk;
+use cornus_consensus::paxos::Acceptor;
+use cornus_consensus::snapshot::{self, Item, Reader};
+use cornus_consensus::wal::Wal;
+use cornus_net::{Reply, env};
+use cornus_proto::acceptor_call::Call;
+use cornus_proto::wal_record::Change;
+use cornus_proto::{AcceptorCall, AcceptorChange, AcceptorSnapshotHeader, Body, Failure, Forwarded, WalRecord, limits};
+use parking_lot::Mutex;
+
+use crate::forwarding::Subscribers;
+
+/// One partition's acceptor, and how far its log and its snapshot go.
+#[derive(Default)]
+pub(crate) struct Durable {
+    acceptor: Acceptor,
+    changes: u64,
+    changes_in_snapshot: u64,
+    snapshot_bytes: u64,
+}
+
+fn snapshot_name(partition: u32) -> String {
+    format!("acceptor-{partition}.snap")
+}
+
+impl Durable {
+    /// It blocks.
+    pub(crate) fn load(disk: &dyn Disk, partition: u32) -> io::Result<Self> {
+        let name = snapshot_name(partition);
+        let Some(file) = disk.open(&name)? else { return Ok(Self::default()) };
+        let snapshot_bytes = file.size()?;
+        let mut items = Reader::new(file, disk.path(&name))?;
+        let Some(Item::Acceptor(AcceptorSnapshotHeader { changes })) = items.next().transpose()? else {
+            return Err(items.damaged("it is not an acceptor's snapshot"));
+        };
+        let mut acceptor = Acceptor::default();
+        while let Some(item) = items.next().transpose()? {
+            if !acceptor.restore(item) {
+                return Err(items.damaged("an item is out of place"));
+            }
+        }
+        Ok(Self { acceptor, changes, changes_in_snapshot: changes, snapshot_bytes })
+    }
+
+    pub(crate) fn replay(&mut self, disk: &dyn Disk, partition: u32, change: AcceptorChange) -> io::Result<()> {
+        match change.call.call {
+            _ if change.number <= self.changes => {}
+            Some(call) if change.number == self.changes + 1 => {
+                self.acceptor.handle(&call);
+                self.changes += 1;
+            }
+            _ => {
+                let path = disk.path(&snapshot_name(partition));
+                let message = format!(
+                    "{path} or the start of the log is missing: the acceptor's changes after {} are gone",
+                    self.changes
+                );
+                return Err(io::Error::new(io::ErrorKind::InvalidData, message));
+            }
+        }
+        Ok(())
+    }
+}
+
+pub(crate) struct Acceptors {
+    partitions: Vec<Mutex<Durable>>,
+    wal: Wal,
+    disk: Arc<dyn Disk>,
+}
+
+impl Acceptors {
+    pub(crate) fn new(partitions: Vec<Durable>, wal: Wal, disk: Arc<dyn Disk>) -> Self {
+        Self { partitions: partitions.into_iter().map(Mutex::new).collect(), wal, disk }
+    }
+
+    pub(crate) fn handle(&self, request: AcceptorCall, reply: Reply, subscribers: &Arc<Subscribers>) {
+        let (Some(durable), Some(call)) = (self.partitions.get(request.partition as usize), &request.call) else {
+            return reply.send(Failure::invalid("a malformed call to an acceptor"));
+        };
+        if self.wal.waiting_bytes() > limits::GROUP_QUEUE_BYTES {
+            return reply.send(Failure::overloaded("too many writes are waiting for the disk"));
+        }
+        let mut durable = durable.lock();
+        let handled = durable.acceptor.handle(call);
+        let forward = match (call, &handled.reply) {
+            (Call::Accept(accept), Body::AcceptorReply(answer)) if answer.granted && !accept.forward_to.is_empty() => {
+                let vote = Forwarded {
+                    partition: request.partition,
+                    txn: accept.txn,
+                    state: accept.record.state,
+                    partial: true,
+                };
+                (accept.ballot.round == 0).then(|| (subscribers.clone(), accept.forward_to.clone(), vote))
+            }
+            _ => None,
+        };
+        if handled.changed {
+            durable.changes += 1;
+            self.record(durable.changes, request);
+        }
+        // Even a reply that changed nothing may show a change that is not yet on disk.
+        self.wal.when_durable(move || {
+            if let Some((subscribers, partitions, vote)) = forward {
+                subscribers.forward(&partitions, vote);
+            }
+            reply.send(handled.reply);
+        });
+    }
+
+    fn record(&self, number: u64, call: AcceptorCall) {
+        self.wal.append(&WalRecord {
+            group: call.partition,
+            change: Some(Change::Acceptor(AcceptorChange { number, call })),
+        });
+    }
+
+    /// Afterwards no acceptor needs a record that was in the log before the call.
+    pub(crate) async fn snapshot(&self) -> io::Result<()> {
+        for (partition, durable) in (0..).zip(&self.partitions) {
+            let (acceptor, changes) = {
+                let durable = durable.lock();
+                // So that a snapshot that goes missing is noticed.
+                self.record(durable.changes, AcceptorCall { partition, call: None });
+                if durable.changes == durable.changes_in_snapshot {
+                    continue;
+                }
+                (durable.acceptor.clone(), durable.changes)
+            };
+            let items =
+                std::iter::once(Item::Acceptor(AcceptorSnapshotHeader { changes })).chain(acceptor.into_items());
+            let disk = self.disk.clone();
+            let bytes =
+                env::blocking(move || snapshot::write(&*disk, &snapshot_name(partition), items.map(Ok))?.size())
+                    .await?;
+            let mut durable = durable.lock();
+            (durable.changes_in_snapshot, durable.snapshot_bytes) = (changes, bytes);
+        }
+        Ok(())
+    }
+
+    /// A partition's slots, the bytes of its state, and those of its snapshot.
+    pub(crate) fn sizes(&self, partition: u32) -> (u64, u64, u64) {
+        let durable = self.partitions[partition as usize].lock();
+        let slots = durable.acceptor.slots();
+        (slots.count() as u64, slots.bytes() as u64, durable.snapshot_bytes)
+    }
+}

@@ -1,0 +1,175 @@
+//! A storage node's life: open the folder, form the cluster, run the groups, hand them over.
+
+use std::io;
+use std::sync::{Arc, OnceLock};
+
+use cornus_consensus::Halt;
+use cornus_consensus::disk::Disk;
+use cornus_consensus::raft::{Context, Group, Peers, RaftLog};
+use cornus_consensus::snapshot::UNFINISHED;
+use cornus_consensus::wal::{self, Replayed, Wal};
+use cornus_net::{Endpoint, Server, env};
+use cornus_proto::Identity;
+use cornus_proto::wal_record::Change;
+use futures::future::{join_all, try_join_all};
+
+use crate::acceptors::{Acceptors, Durable};
+use crate::service::Service;
+use crate::state::{LogState, Shelves};
+use crate::{compaction, identity};
+
+/// Sizes that a simulation makes small, so that short runs reach snapshots.
+#[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
+pub struct Tuning {
+    /// A busy node's log grows to this, or to the size of its state, before a snapshot.
+    pub compact_bytes: u64,
+    /// A group keeps this much of its latest keys and blobs in memory before they go to its shelf.
+    pub spill_bytes: usize,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self { compact_bytes: 64 << 20, spill_bytes: 8 << 20 }
+    }
+}
+
+/// A node over any disk and transport. [`run`](crate::run) makes one over the real ones.
+pub struct StorageNode {
+    service: Arc<Service>,
+    identity: Identity,
+    logs: Vec<RaftLog>,
+    disk: Arc<dyn Disk>,
+    shelves: Arc<dyn Shelves>,
+    tuning: Tuning,
+    halt: Halt,
+}
+
+struct Loaded {
+    identity: Identity,
+    replayed: Replayed,
+    logs: Vec<RaftLog>,
+    acceptors: Vec<Durable>,
+}
+
+impl StorageNode {
+    /// Checks the folder and reads its log.
+    pub async fn open(
+        endpoint: Endpoint,
+        disk: Arc<dyn Disk>,
+        shelves: Arc<dyn Shelves>,
+        tuning: Tuning,
+    ) -> io::Result<Self> {
+        let (loading, of) = (disk.clone(), endpoint.clone());
+        let Loaded { identity, replayed, logs, acceptors } = env::blocking(move || load(&*loading, &of)).await?;
+        let halt = Halt::default();
+        let wal = Wal::start(disk.clone(), replayed, halt.clone());
+        endpoint.set_disk(identity.disk);
+        endpoint.set_roster(identity.roster.clone());
+        let service = Service {
+            acceptors: Acceptors::new(acceptors, wal.clone(), disk.clone()),
+            endpoint,
+            wal,
+            roster: OnceLock::new(),
+            groups: OnceLock::new(),
+            starting: "loading its data".to_owned().into(),
+            subscribers: Arc::default(),
+        };
+        if identity.roster.cluster_id != 0 {
+            service.roster.get_or_init(|| identity.roster.clone());
+        }
+        Ok(Self { service: Arc::new(service), identity, logs, disk, shelves, tuning, halt })
+    }
+
+    /// Pass it every stream that reaches the node.
+    pub fn server(&self) -> Server {
+        Server::new(self.service.endpoint.clone(), self.service.clone())
+    }
+
+    /// Serves until the node must stop, or until `shutdown` resolves and its groups have other
+    /// leaders. Call it once.
+    pub async fn run(&mut self, shutdown: impl Future<Output = ()>) -> io::Result<()> {
+        let (service, halt) = (self.service.clone(), self.halt.clone());
+        let drain = async {
+            shutdown.await;
+            join_all(service.groups().iter().map(|group| group.hand_over())).await;
+        };
+        tokio::select! {
+            biased;
+            error = halt.raised() => Err(error),
+            failed = self.serve() => failed,
+            () = drain => Ok(()),
+        }
+    }
+
+    async fn serve(&mut self) -> io::Result<()> {
+        let Service { endpoint, wal, starting, .. } = &*self.service;
+        if self.identity.roster.cluster_id == 0 {
+            let waiting =
+                |missing: &[&str]| *starting.lock() = format!("waiting for {} to form the cluster", missing.join(", "));
+            self.identity.roster = identity::form(endpoint, self.disk.clone(), self.identity.clone(), waiting).await?;
+            endpoint.set_roster(self.identity.roster.clone());
+            self.service.roster.get_or_init(|| self.identity.roster.clone());
+        }
+        let context = Context {
+            endpoint: endpoint.clone(),
+            id: self.identity.disk,
+            founders: self.identity.roster.members.clone(),
+            disk: self.disk.clone(),
+            wal: wal.clone(),
+            peers: Peers::new(endpoint.clone(), wal.clone()),
+            halt: self.halt.clone(),
+        };
+        let logs = (0..).zip(std::mem::take(&mut self.logs));
+        let groups =
+            logs.map(|(number, log)| Group::start(number, context.clone(), log, LogState::new(self.shelves.clone())));
+        let groups = try_join_all(groups).await?;
+        self.service.groups.get_or_init(|| groups.into_iter().map(Arc::new).collect());
+        tracing::info!("{} is up", endpoint.name());
+        compaction::run(&self.service, self.tuning).await
+    }
+}
+
+/// It blocks.
+fn load(disk: &dyn Disk, endpoint: &Endpoint) -> io::Result<Loaded> {
+    let folder = disk.path("");
+    let incomplete = |lack| io::Error::new(io::ErrorKind::InvalidData, format!("{folder} is incomplete: {lack}"));
+    let known = identity::read(disk)?;
+    if let Some(known) = &known {
+        identity::check(known, endpoint, &folder)?;
+        if !wal::exists(disk)? {
+            return Err(incomplete("its write-ahead log is missing"));
+        }
+    }
+    let ours = |name: &&String| ["raft-", "acceptor-"].iter().any(|kind| name.starts_with(kind));
+    disk.list()?
+        .iter()
+        .filter(ours)
+        .filter(|name| name.ends_with(UNFINISHED))
+        .try_for_each(|name| disk.remove(name))?;
+
+    let partitions = 0..endpoint.cluster().partitions;
+    let mut acceptors =
+        partitions.clone().map(|partition| Durable::load(disk, partition)).collect::<io::Result<Vec<_>>>()?;
+    let mut logs: Vec<_> = partitions.map(|_| RaftLog::default()).collect();
+    let replayed = wal::replay(disk, |record, at| {
+        let group = record.group as usize;
+        match (record.change, acceptors.get_mut(group).zip(logs.get_mut(group))) {
+            _ if known.is_none() => Err(incomplete("it has data, and its identity file is missing")),
+            (Some(Change::Acceptor(change)), Some((acceptor, _))) => acceptor.replay(disk, record.group, change),
+            (Some(change), Some((_, log))) => {
+                log.replay(change, at);
+                Ok(())
+            }
+            _ => Err(incomplete("its log holds a record that this release does not know")),
+        }
+    })?;
+    let identity = match known {
+        Some(identity) => identity,
+        None => {
+            let fresh = identity::fresh(endpoint);
+            identity::write(disk, &fresh).map(|()| fresh)?
+        }
+    };
+    Ok(Loaded { identity, replayed, logs, acceptors })
+}

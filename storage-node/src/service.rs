@@ -1,0 +1,126 @@
+//! Answers the streams of a storage node.
+
+use std::sync::{Arc, OnceLock};
+
+use cornus_consensus::raft::Group;
+use cornus_consensus::wal::Wal;
+use cornus_net::{Endpoint, Handler, Link, Reply, env};
+use cornus_proto::log_call::Call;
+use cornus_proto::{Body, Failure, FailureKind, Forwarded, GroupStatus, LogCall, Roster, StorageStatus};
+use parking_lot::Mutex;
+
+use crate::acceptors::Acceptors;
+use crate::forwarding::Subscribers;
+use crate::state::LogState;
+
+pub(crate) struct Service {
+    pub(crate) endpoint: Endpoint,
+    pub(crate) wal: Wal,
+    pub(crate) acceptors: Acceptors,
+    pub(crate) roster: OnceLock<Roster>,
+    /// Set once the cluster has formed and the groups have loaded.
+    pub(crate) groups: OnceLock<Vec<Arc<Group<LogState>>>>,
+    /// Why there are no groups yet.
+    pub(crate) starting: Mutex<String>,
+    pub(crate) subscribers: Arc<Subscribers>,
+}
+
+impl Service {
+    pub(crate) fn groups(&self) -> &[Arc<Group<LogState>>] {
+        self.groups.get().map_or(&[], Vec::as_slice)
+    }
+
+    fn check_serving(&self) -> Result<(), Failure> {
+        let name = self.endpoint.name();
+        if self.groups.get().is_none() {
+            return Err(Failure::unavailable(format_args!("{name} is {}", self.starting.lock())));
+        }
+        if self.wal.is_stalled(self.endpoint.cluster().timers.stalled_sync()) {
+            return Err(Failure::unavailable(format_args!("the disk of {name} has stalled")));
+        }
+        Ok(())
+    }
+
+    fn is_member(&self, link: &Link) -> bool {
+        let remote = link.remote();
+        self.roster.get().is_some_and(|roster| roster.members.iter().any(|member| member.disk == remote.disk))
+    }
+
+    fn log(&self, call: Call, reply: Reply) {
+        let partition = match call.validate(self.endpoint.cluster().partitions) {
+            Ok(partition) => partition,
+            Err(failure) => return reply.send(failure),
+        };
+        let group = &self.groups()[partition as usize];
+        match call {
+            Call::LogOnce(mut write) if !write.forward_to.is_empty() => {
+                let (txn, told, subscribers) =
+                    (write.txn, std::mem::take(&mut write.forward_to), self.subscribers.clone());
+                group.write(LogCall { call: Some(Call::LogOnce(write)) }, move |answer| {
+                    if let Body::Record(record) = &answer {
+                        subscribers.forward(&told, Forwarded { partition, txn, state: record.state, partial: false });
+                    }
+                    reply.send(answer);
+                });
+            }
+            call if call.writes() => group.write(LogCall { call: Some(call) }, |answer| reply.send(answer)),
+            call => {
+                let group = group.clone();
+                env::spawn(async move { reply.send_result(group.read(|state| state.read(&call)).await.flatten()) });
+            }
+        }
+    }
+
+    fn status(&self) -> StorageStatus {
+        let wal = self.wal.stats();
+        let groups = self.groups().iter().map(|group| {
+            let status = group.status();
+            let (slots, bytes, _) = self.acceptors.sizes(status.partition);
+            let (raft_slots, raft_bytes) = group.with_state(|state| (state.slot_count(), state.bytes()));
+            GroupStatus { slots: slots + raft_slots, state_bytes: bytes + raft_bytes, ..status }
+        });
+        StorageStatus {
+            groups: groups.collect(),
+            syncs: wal.syncs,
+            sync_total_us: wal.sync_time.as_micros() as u64,
+            wal_bytes: wal.bytes,
+        }
+    }
+}
+
+impl Handler for Service {
+    fn opened(&self, link: &Link) -> Result<(), Failure> {
+        // Others must learn the cluster's identity from the greeting, so they wait until there is one.
+        if link.remote().disk == 0 {
+            self.check_serving()?;
+        }
+        if let Ok(compute) = self.endpoint.cluster().compute_node(&link.remote().node) {
+            self.subscribers.add(compute.partition, link);
+        }
+        Ok(())
+    }
+
+    fn handle(&self, body: Body, reply: Reply) {
+        if let Body::AskRoster(_) = body {
+            return reply.send(Body::Roster(self.roster.get().cloned().unwrap_or_default()));
+        }
+        if let Err(failure) = self.check_serving() {
+            return reply.send(failure);
+        }
+        match body {
+            Body::Log(LogCall { call: Some(call) }) => self.log(call, reply),
+            Body::Acceptor(call) => self.acceptors.handle(call, reply, &self.subscribers),
+            Body::Raft(call) => match self.groups().get(call.group as usize) {
+                Some(group) if self.is_member(reply.link()) => group.handle(call, reply),
+                _ => reply.send(Failure::new(FailureKind::Denied, "only the members of a group may speak Raft")),
+            },
+            Body::AskStatus(_) => reply.send(Body::StorageStatus(self.status())),
+            _ => reply.send(Failure::invalid("a storage node does not serve this request")),
+        }
+    }
+
+    fn closed(&self, link: &Link) {
+        self.subscribers.remove(link);
+        self.groups().iter().for_each(|group| group.link_closed(link));
+    }
+}

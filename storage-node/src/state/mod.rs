@@ -1,0 +1,208 @@
+//! What a Raft group replicates: one partition's slots, owner, checkpoint blobs and named keys.
+//!
+//! Slots live for seconds, so they stay in memory. Blobs and keys live on, so they move to sled.
+
+mod keys;
+mod shelf;
+mod table;
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use cornus_consensus::Slots;
+use cornus_consensus::raft::{Items, StateMachine};
+use cornus_consensus::snapshot::{Item, Reader};
+use cornus_planted::{Bug, planted};
+use cornus_proto::log_call::Call;
+use cornus_proto::{
+    Blob, BlobNames, Body, Decided, Empty, Failure, LogOnce, Owner, PartitionMarks, Record, Slot, SlotPage, State,
+    TableRow, TxnId, WriteBlob,
+};
+pub(crate) use shelf::SledShelves;
+pub use shelf::{MemoryShelves, Shelves};
+use table::Table;
+
+/// The first byte of a row's key in the table.
+const BLOB: u8 = b'b';
+const NAMED_KEY: u8 = b'k';
+
+fn row_key(kind: u8, name: &[u8]) -> Bytes {
+    [&[kind], name].concat().into()
+}
+
+pub(crate) struct LogState {
+    owner: Owner,
+    slots: Slots<Record>,
+    table: Table,
+    /// Each blob's size, so that listing and replacing blobs reads none of them.
+    blobs: BTreeMap<String, usize>,
+    last_version: u64,
+    table_bytes: usize,
+}
+
+impl LogState {
+    pub(crate) fn new(shelves: Arc<dyn Shelves>) -> Self {
+        let (owner, slots, blobs) = Default::default();
+        Self { owner, slots, table: Table::new(shelves), blobs, last_version: 0, table_bytes: 0 }
+    }
+
+    pub(crate) fn slot_count(&self) -> u64 {
+        self.slots.count() as u64
+    }
+
+    pub(crate) fn bytes(&self) -> u64 {
+        (self.slots.bytes() + self.table_bytes) as u64
+    }
+
+    pub(crate) fn table(&mut self) -> &mut Table {
+        &mut self.table
+    }
+
+    pub(crate) fn read(&self, call: &Call) -> Result<Body, Failure> {
+        Ok(match call {
+            Call::ReadSlot(read) => Body::Record(self.slot(read.txn).unwrap_or_default()),
+            Call::ScanSlots(scan) => {
+                self.owner.admit(scan.epoch)?;
+                let (page, next) = self.slots.page(scan.from);
+                Body::SlotPage(SlotPage {
+                    slots: page.into_iter().map(|(txn, record)| Slot { txn, record }).collect(),
+                    next,
+                })
+            }
+            Call::ReadOwner(_) => Body::Owner(self.owner.clone()),
+            Call::ReadBlob(read) => Body::Blob(Blob {
+                value: self.table.get(&row_key(BLOB, read.name.as_bytes())).map_err(Failure::unavailable)?,
+            }),
+            Call::ListBlobs(list) => {
+                let names = self.blobs.range(list.prefix.clone()..).map(|(name, _)| name);
+                Body::BlobNames(BlobNames {
+                    names: names.take_while(|name| name.starts_with(&list.prefix)).cloned().collect(),
+                })
+            }
+            Call::GetKey(get) => Body::Entry(self.get_key(&get.key).map_err(Failure::unavailable)?),
+            Call::ScanKeys(scan) => Body::KeyPage(self.scan_keys(scan).map_err(Failure::unavailable)?),
+            _ => return Err(Failure::invalid("a write cannot be served as a read")),
+        })
+    }
+
+    /// Without its data.
+    fn slot(&self, txn: TxnId) -> Option<Record> {
+        self.slots.settled(txn).map(Record::bare).or_else(|| self.slots.get(txn).map(Record::without_data))
+    }
+
+    fn log_once(&mut self, write: LogOnce) -> Result<Record, Failure> {
+        let is_abort = write.record.state() == State::Abort;
+        match self.slot(write.txn) {
+            Some(yes) if is_abort && yes.state() == State::Yes && planted(Bug::AbortOverwrites) => {
+                drop(self.slots.take(write.txn))
+            }
+            Some(taken) => return Ok(taken),
+            None if is_abort || planted(Bug::StaleEpochAccepted) => {}
+            None => self.owner.admit(write.epoch).and_then(|()| self.slots.check_room())?,
+        }
+        let shown = write.record.without_data();
+        self.keep(write.txn, write.record);
+        Ok(shown)
+    }
+
+    fn decide(&mut self, Decided { txn, commit }: Decided) {
+        match self.slots.get(txn).map(Record::state) {
+            Some(State::Yes) => self.slots.take(txn).into_iter().for_each(|mut record| {
+                record.decide(commit);
+                self.keep(txn, record);
+            }),
+            None if self.slots.settled(txn).is_none() => self.slots.settle(txn, commit),
+            _ => {}
+        }
+    }
+
+    fn keep(&mut self, txn: TxnId, record: Record) {
+        if record.needs_recovery() {
+            self.slots.hold(txn, record);
+        } else {
+            self.slots.settle(txn, record.state() == State::Commit);
+        }
+    }
+
+    fn write_blob(&mut self, WriteBlob { name, value, .. }: WriteBlob) {
+        let key = row_key(BLOB, name.as_bytes());
+        self.table_bytes -= self.blobs.remove(&name).unwrap_or(0);
+        if let Some(value) = &value {
+            self.table_bytes += key.len() + value.len();
+            self.blobs.insert(name, key.len() + value.len());
+        }
+        self.table.put(key, value);
+    }
+}
+
+impl StateMachine for LogState {
+    fn apply(&mut self, call: Call) -> io::Result<Body> {
+        let done = |()| Body::Done(Empty {});
+        let reply = match call {
+            Call::LogOnce(write) => self.log_once(write).map(Body::Record),
+            Call::LogDecisions(log) => {
+                log.decisions.into_iter().for_each(|decided| self.decide(decided));
+                Ok(done(()))
+            }
+            Call::Fence(fence) => self.owner.fence(&fence).map(|()| Body::Owner(self.owner.clone())),
+            Call::Renew(renew) => self.owner.renew(&renew.lease).map(done),
+            Call::Trim(trim) => self.owner.admit(trim.epoch).map(|()| self.slots.trim(&trim)).map(done),
+            Call::WriteBlob(write) => self.owner.admit(write.epoch).map(|()| self.write_blob(write)).map(done),
+            Call::CompareAndSwap(swap) => Ok(Body::Swap(self.compare_and_swap(swap)?)),
+            read => self.read(&read),
+        };
+        Ok(reply.unwrap_or_else(Body::Failure))
+    }
+
+    fn freeze(&self) -> Items {
+        let marks = PartitionMarks {
+            owner: self.owner.clone(),
+            watermark: self.slots.watermark,
+            covered: self.slots.covered,
+            closed: 0,
+            last_version: self.last_version,
+        };
+        let (held, settled) = self.slots.clone().into_parts();
+        let slots = held.chain(settled.map(|(txn, state)| (txn, Record::bare(state))));
+        let rows = self
+            .table
+            .clone()
+            .rows_from(Bytes::new())
+            .map(|row| row.map(|(key, value)| Item::Row(TableRow { key, value })));
+        Box::new(
+            [Item::Marks(marks)]
+                .into_iter()
+                .chain(slots.map(|(txn, record)| Item::Slot(Slot { txn, record })))
+                .map(Ok)
+                .chain(rows),
+        )
+    }
+
+    fn empty(&self) -> Self {
+        Self::new(self.table.shelves())
+    }
+
+    fn restore(&mut self, items: &mut Reader) -> io::Result<()> {
+        while let Some(item) = items.next().transpose()? {
+            match item {
+                Item::Marks(marks) => {
+                    (self.owner, self.last_version) = (marks.owner, marks.last_version);
+                    (self.slots.watermark, self.slots.covered) = (marks.watermark, marks.covered);
+                }
+                Item::Slot(Slot { txn, record }) => self.keep(txn, record),
+                Item::Row(TableRow { key, value }) => {
+                    let bytes = key.len() + value.len();
+                    if let Some((&BLOB, name)) = key.split_first() {
+                        self.blobs.insert(String::from_utf8_lossy(name).into_owned(), bytes);
+                    }
+                    self.table_bytes += bytes;
+                    self.table.load(&key, &value)?;
+                }
+                _ => return Err(items.damaged("an item is out of place")),
+            }
+        }
+        Ok(())
+    }
+}
