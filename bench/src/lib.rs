@@ -5,6 +5,8 @@
 // The simulator never runs this crate, which measures real time.
 #![allow(clippy::disallowed_methods)]
 
+pub mod load;
 pub mod local;
 pub mod report;
 pub mod status;
+pub mod workload;

@@ -1,5 +1,6 @@
 //! One file for each subcommand, with its `Args` and its `run`.
 
+mod bench;
 mod locate;
 mod up;
 
@@ -7,6 +8,8 @@ mod up;
 pub enum Command {
     /// Run a local cluster in the foreground
     Up(up::Args),
+    /// Put a workload on a cluster, and measure it
+    Bench(Box<bench::Args>),
     /// Print the partition of each key
     Locate(locate::Args),
 }
@@ -15,6 +18,7 @@ impl Command {
     pub async fn run(self) -> anyhow::Result<()> {
         match self {
             Self::Up(args) => up::run(args).await,
+            Self::Bench(args) => bench::run(*args).await,
             Self::Locate(args) => locate::run(&args),
         }
     }

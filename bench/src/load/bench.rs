@@ -1,0 +1,152 @@
+//! A workload on a cluster, from loading its rows to removing them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use cornus_net::Cluster;
+
+use super::tally::Tally;
+use super::{Pace, Row, TrialRow, Variant, driver};
+use crate::local::LocalCluster;
+use crate::status::Monitor;
+use crate::workload::Spec;
+use crate::workload::bank::Bank;
+use crate::workload::etcd::Etcd;
+use crate::workload::log::Slots;
+use crate::workload::tpcc::Tpcc;
+use crate::workload::transactions::Database;
+use crate::workload::ycsb::Ycsb;
+
+pub struct Bench {
+    data: Data,
+    monitor: Monitor,
+    nodes: Vec<(String, u32)>,
+}
+
+enum Data {
+    Ycsb(Database<Ycsb>),
+    Tpcc(Database<Tpcc>),
+    Bank(Database<Bank>),
+    Log(Slots),
+}
+
+/// Evaluates the first expression for whichever database it is, or the second for the log.
+macro_rules! either {
+    ($data:expr, $database:ident => $transactions:expr, $slots:pat => $log:expr) => {
+        match $data {
+            Data::Ycsb($database) => $transactions,
+            Data::Tpcc($database) => $transactions,
+            Data::Bank($database) => $transactions,
+            Data::Log($slots) => $log,
+        }
+    };
+}
+
+/// A prefix that keeps one run's keys apart from all others.
+pub fn run_prefix() -> String {
+    format!("bench-{:08x}/", rand::random::<u32>())
+}
+
+impl Bench {
+    /// On a cluster that may hold other data. Every key begins with `prefix`, from [`run_prefix`].
+    pub async fn shared(cluster: &Arc<Cluster>, workload: &Spec, prefix: &str) -> Result<Self> {
+        workload.validate()?;
+        let data = match workload {
+            Spec::Ycsb(settings) => Data::Ycsb(Database::new(cluster, prefix, |keys| Ycsb::new(settings, keys))?),
+            Spec::Tpcc(settings) => Data::Tpcc(Database::new(cluster, prefix, |keys| Tpcc::new(settings, keys))?),
+            Spec::Bank(settings) => Data::Bank(Database::new(cluster, prefix, |keys| Bank::new(settings, keys))?),
+            Spec::Log => Data::Log(Slots::claim(cluster).await?),
+        };
+        Ok(Self { data, monitor: Monitor::new(cluster), nodes: Vec::new() })
+    }
+
+    /// On a cluster of its own, whose use of the machine it measures too.
+    pub async fn local(local: &LocalCluster, workload: &Spec) -> Result<Self> {
+        let nodes = local.cluster().nodes().filter_map(|node| Some((node.name.clone(), local.pid(&node.name)?)));
+        Ok(Self { nodes: nodes.collect(), ..Self::shared(local.cluster(), workload, "").await? })
+    }
+
+    pub async fn load(&self) -> Result<()> {
+        either!(&self.data, database => database.load().await, _ => Ok(()))
+    }
+
+    /// A row for each variant. They take turns within each trial, and a different one goes first.
+    /// `progress` hears of each turn as it ends.
+    pub async fn measure(
+        &self,
+        variants: &[Variant],
+        pace: &Pace,
+        mut progress: impl FnMut(u32, Variant, &TrialRow),
+    ) -> Result<Vec<Row>> {
+        pace.validate()?;
+        let mut tallies = vec![Vec::new(); variants.len()];
+        for trial in 0..pace.trials {
+            for index in (0..variants.len()).map(|turn| (turn + trial as usize) % variants.len()) {
+                let tally = self.turn(variants[index], pace, trial).await?;
+                progress(trial, variants[index], &TrialRow::of(&tally));
+                tallies[index].push(tally);
+            }
+        }
+        let row =
+            |(variant, trials): (&Variant, Vec<_>)| Row::new(variant.protocol.name(), variant.early_release, &trials);
+        Ok(variants.iter().zip(tallies).map(row).collect())
+    }
+
+    async fn turn(&self, Variant { protocol, early_release }: Variant, pace: &Pace, trial: u32) -> Result<Tally> {
+        let before = self.log_writes().await;
+        let tally = either!(
+            &self.data,
+            database => driver::trial(&database.under(protocol, early_release)?, pace, trial, &self.nodes).await?,
+            slots => {
+                let writes = slots.under(protocol);
+                tokio::select! {
+                    tally = driver::trial(&writes, pace, trial, &self.nodes) => tally?,
+                    Err(error) = slots.keep_trimming() => return Err(error),
+                }
+            }
+        );
+        let grown = |(after, before): (Vec<_>, Vec<_>)| {
+            let same_owner =
+                |((epoch, after), (then, before)): ((u64, u64), _)| after.checked_sub(before).filter(|_| epoch == then);
+            after.into_iter().zip(before).map(same_owner).sum()
+        };
+        Ok(Tally { log_writes: self.log_writes().await.zip(before).and_then(grown), ..tally })
+    }
+
+    /// The epoch and the count of each partition's owner, if all have one.
+    async fn log_writes(&self) -> Option<Vec<(u64, u64)>> {
+        let status = self.monitor.status().await;
+        let owners = (0..status.partitions).map(|partition| status.owner(partition));
+        owners.map(|owner| owner.map(|(_, owner)| (owner.epoch, owner.log_writes))).collect()
+    }
+
+    /// Reads the data back. It says what holds, if the workload has an invariant, or else fails.
+    pub async fn check(&self) -> Result<Option<String>> {
+        either!(&self.data, database => database.check().await, _ => Ok(None))
+    }
+
+    /// Removes all that the workload wrote.
+    pub async fn remove(&self) -> Result<()> {
+        either!(&self.data, database => database.remove().await, slots => Ok(slots.trim(Duration::ZERO).await?))
+    }
+}
+
+/// Measures etcd's own put-if-absent of 1 KB, and removes the keys, also if `stop` resolves first.
+pub async fn etcd_baseline(url: &str, pace: &Pace, stop: impl Future<Output = ()>) -> Result<Row> {
+    pace.validate()?;
+    let etcd = Etcd::connect(url, &run_prefix()).await?;
+    let trials = async {
+        let mut tallies = Vec::new();
+        for trial in 0..pace.trials {
+            tallies.push(driver::trial(&etcd, pace, trial, &[]).await?);
+        }
+        Ok(Row::new("etcd", false, &tallies))
+    };
+    let row = tokio::select! {
+        row = trials => row,
+        () = stop => Err(anyhow::anyhow!("interrupted")),
+    };
+    let removed = etcd.remove().await.context("cannot remove the keys from etcd");
+    row.and_then(|row| removed.map(|()| row))
+}

@@ -1,0 +1,99 @@
+//! Puts a [workload](crate::workload) on a cluster and measures it.
+//!
+//! All clients share one thread, since the load generator competes with a local cluster for cores.
+//! A request's latency runs from its first attempt, or from its scheduled start, to its commit.
+
+mod bench;
+mod deployment;
+mod driver;
+mod row;
+mod tally;
+mod usage;
+
+use std::fmt;
+use std::time::Duration;
+
+pub use bench::{Bench, etcd_baseline, run_prefix};
+use cornus_commit::Protocol;
+use cornus_net::ConfigError;
+pub use deployment::{Deployment, link_rtt};
+pub use row::{Breakdown, Latency, Row, TrialRow};
+use serde::{Serialize, Serializer};
+pub use usage::Cpu;
+
+use crate::workload::within;
+
+/// How hard and how long the clients work.
+#[derive(Debug, Clone, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Pace {
+    /// In all. Client `i` is at home on partition `i % partitions`.
+    pub clients: u32,
+    /// Before each trial, and not counted.
+    #[serde(rename = "warm_up_s", serialize_with = "seconds")]
+    pub warm_up: Duration,
+    /// Of each trial. Zero for no limit but `requests`.
+    #[serde(rename = "duration_s", serialize_with = "seconds")]
+    pub duration: Duration,
+    /// Ends a trial early, after this many.
+    pub requests: Option<u64>,
+    /// Requests a second, on a fixed schedule. Without it a client starts its next as its last ends.
+    pub rate: Option<f64>,
+    pub trials: u32,
+    pub seed: u64,
+}
+
+impl Pace {
+    /// One trial of a closed loop, with no warm-up.
+    pub fn new(clients: u32, duration: Duration) -> Self {
+        Self { clients, warm_up: Duration::ZERO, duration, requests: None, rate: None, trials: 1, seed: 1 }
+    }
+
+    pub fn validate(&self) -> Result<(), ConfigError> {
+        within("the number of clients", self.clients, 1, 100_000)?;
+        within("the number of trials", self.trials, 1, 1_000)?;
+        self.rate.map_or(Ok(()), |rate| within("the rate", rate, 0.01, 1e7))?;
+        if self.duration.is_zero() && self.requests.is_none() {
+            return Err(ConfigError::new("the duration must be more than 0"));
+        }
+        Ok(())
+    }
+}
+
+fn seconds<S: Serializer>(duration: &Duration, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_f64(duration.as_secs_f64())
+}
+
+/// One of the things that a run compares.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Variant {
+    pub protocol: Protocol,
+    pub early_release: bool,
+}
+
+impl Variant {
+    pub fn new(protocol: Protocol, early_release: bool) -> Result<Self, ConfigError> {
+        if early_release && !protocol.allows_early_release() {
+            let able = Protocol::ALL.iter().filter(|protocol| protocol.allows_early_release());
+            let able: Vec<_> = able.map(|protocol| protocol.name()).collect();
+            return Err(ConfigError::new(format_args!(
+                "{protocol} cannot release locks early; {} can",
+                able.join(", ")
+            )));
+        }
+        Ok(Self { protocol, early_release })
+    }
+}
+
+impl From<Protocol> for Variant {
+    fn from(protocol: Protocol) -> Self {
+        Self { protocol, early_release: false }
+    }
+}
+
+impl fmt::Display for Variant {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{}", self.protocol, if self.early_release { " + early release" } else { "" })
+    }
+}

@@ -1,0 +1,133 @@
+//! `cornus bench`: one load run.
+
+mod args;
+mod print;
+
+use std::sync::Arc;
+
+use anyhow::{Context, anyhow, ensure};
+pub use args::Args;
+use args::Workload;
+use cornus_bench::load::{self, Bench, Pace, Variant};
+use cornus_bench::local::LocalCluster;
+use cornus_bench::workload::{RunProperties, Spec};
+use cornus_net::Cluster;
+use print::Results;
+use serde_json::json;
+
+use crate::signals;
+
+struct Plan {
+    workload: Spec,
+    variants: Vec<Variant>,
+    pace: Pace,
+    /// How many of YCSB's operations a request is.
+    operations: u32,
+    ignored: Vec<String>,
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    args.check()?;
+    let stop = signals::stop_requested()?;
+    if args.workload == Workload::Etcd {
+        let pace = args.pace(1, 1, &RunProperties::default())?;
+        let row = load::etcd_baseline(args.shape.backend.as_deref().unwrap_or_default(), &pace, stop).await?;
+        return Results::new(vec![row], json!({ "workload": { "name": "etcd" }, "load": pace })).print(&args, 1);
+    }
+    let interrupted = async {
+        stop.await;
+        Err(anyhow!("interrupted"))
+    };
+    match &args.config {
+        Some(path) => on_running_cluster(&args, &Arc::new(Cluster::load(path)?), interrupted).await,
+        None => on_own_cluster(&args, interrupted).await,
+    }
+}
+
+async fn on_own_cluster(args: &Args, interrupted: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    let local = LocalCluster::create(&args.local_cluster()?)?;
+    let plan = Plan::new(args, local.cluster())?;
+    if local.is_in_memory() && local.cluster().backend.is_none() {
+        note!("warning: {} is in memory, where a sync is free; set TMPDIR to a disk", local.folder().display());
+    }
+    let measure = async {
+        note!("starting {} nodes", local.cluster().nodes().count());
+        local.start_all().await?;
+        let measured =
+            plan.carry_out(args, &Bench::local(&local, &plan.workload).await?, local.cluster(), Some(&local)).await;
+        // A node's death explains whatever else went wrong.
+        local.check_alive().and(measured)
+    };
+    let result = tokio::select! { result = measure => result, result = interrupted => result };
+    result.and(local.stop().await)
+}
+
+async fn on_running_cluster(
+    args: &Args,
+    cluster: &Arc<Cluster>,
+    interrupted: impl Future<Output = anyhow::Result<()>>,
+) -> anyhow::Result<()> {
+    let (plan, prefix) = (Plan::new(args, cluster)?, load::run_prefix());
+    if !cluster.compute.is_empty()
+        && plan.workload != Spec::Log
+        && let Some(outage) = cornus_bench::status::Monitor::new(cluster).status().await.first_outage()
+    {
+        return Err(anyhow!(outage));
+    }
+    let bench = Bench::shared(cluster, &plan.workload, &prefix).await?;
+    if plan.workload != Spec::Log {
+        note!("this run's keys begin with {prefix}");
+    }
+    let result = tokio::select! { result = plan.carry_out(args, &bench, cluster, None) => result, result = interrupted => result };
+    note!("removing what this run wrote");
+    result.and(bench.remove().await.context("cannot remove what this run wrote"))
+}
+
+impl Plan {
+    fn new(args: &Args, cluster: &Cluster) -> anyhow::Result<Self> {
+        let (workload, properties) = args.workload(cluster.partitions)?;
+        let operations = if let Spec::Ycsb(ycsb) = &workload { ycsb.operations } else { 1 };
+        let (variants, pace) = (args.variants(cluster)?, args.pace(cluster.partitions, operations, &properties)?);
+        for (_, line) in &properties.ignored {
+            note!("warning: {line}");
+        }
+        if properties.operations.is_some() && pace.requests.is_none() {
+            note!("--duration takes the place of operationcount");
+        }
+        let ignored = properties.ignored.into_iter().map(|(name, _)| name).collect();
+        Ok(Self { workload, variants, pace, operations, ignored })
+    }
+
+    async fn carry_out(
+        &self,
+        args: &Args,
+        bench: &Bench,
+        cluster: &Arc<Cluster>,
+        local: Option<&LocalCluster>,
+    ) -> anyhow::Result<()> {
+        let link_rtt = load::link_rtt(cluster).await;
+        if self.workload != Spec::Log {
+            note!("loading rows");
+            bench.load().await?;
+        }
+        let trials = self.pace.trials;
+        let progress = |trial: u32, variant, row: &load::TrialRow| {
+            note!("trial {} of {trials}: {variant}: {:.0} a second", trial + 1, row.throughput);
+        };
+        let rows = bench.measure(&self.variants, &self.pace, progress).await?;
+        let checked = bench.check().await;
+        let settings = json!({
+            "workload": self.workload,
+            "load": self.pace,
+            "cluster": load::Deployment::new(cluster, local),
+            "ignored_properties": self.ignored,
+        });
+        let mut results = Results::new(rows, settings);
+        results.link_rtt_ms = link_rtt.map(|rtt| rtt.as_secs_f64() * 1e3);
+        results.check = checked.as_ref().map_or_else(|error| Some(format!("FAILED: {error:#}")), Clone::clone);
+        results.print(args, self.operations)?;
+        checked?;
+        ensure!(results.rows.iter().all(|row| row.committed > 0), "nothing committed in time; try a longer --duration");
+        Ok(())
+    }
+}
