@@ -1,6 +1,8 @@
 //! One file for each subcommand, with its `Args` and its `run`.
 
 mod bench;
+mod acl;
+mod check;
 mod locate;
 mod up;
 
@@ -12,6 +14,10 @@ pub enum Command {
     Bench(Box<bench::Args>),
     /// Print the partition of each key
     Locate(locate::Args),
+    /// Find out whether a store is safe to commit on
+    Check(check::Args),
+    /// Print the Redis users that keep each partition's data from the others
+    Acl(acl::Args),
 }
 
 impl Command {
@@ -20,6 +26,8 @@ impl Command {
             Self::Up(args) => up::run(args).await,
             Self::Bench(args) => bench::run(*args).await,
             Self::Locate(args) => locate::run(&args),
+            Self::Check(args) => check::run(args).await,
+            Self::Acl(args) => acl::run(&args),
         }
     }
 

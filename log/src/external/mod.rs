@@ -1,32 +1,101 @@
 //! The Log API on stores that people already run, chosen by the URL in the cluster file.
+//!
+//! Redis runs the rules itself, as scripts. Every other store supplies four primitives, and `kv`
+//! builds the log on them. Nothing outside the cluster's own prefix is read or written, and no
+//! message holds a secret.
 
+mod aws;
+mod azure;
+#[cfg(feature = "bigtable")]
+mod bigtable;
+mod check;
+#[cfg(feature = "dynamodb")]
+mod dynamodb;
+mod etcd;
+mod format;
+mod grpc;
+mod kv;
+mod link;
+mod location;
+mod objects;
+mod redis;
+mod s3;
+mod target;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+pub use check::{Finding, Report, check};
 use cornus_net::{Cluster, Endpoint};
 use cornus_proto::Failure;
+pub use location::redact;
+pub use redis::{RedisUser, redis_users};
+use target::Target;
+pub use target::Variables;
 
-use crate::{Logs, Result};
+use crate::{Checkpoints, Log, Logs, Result};
+
+/// One cluster's share of a store.
+#[async_trait]
+trait Backend: Log + Checkpoints {
+    /// Deletes all of it.
+    async fn remove(&self) -> Result<()>;
+
+    /// Settings that can lose a commit, each with its cure.
+    async fn hazards(&self) -> Result<Vec<String>>;
+
+    /// One write with no condition, to compare `log_once` with.
+    async fn plain_write(&self, name: &str, value: Bytes) -> Result<()>;
+}
+
+async fn connect(target: Target) -> Result<Arc<dyn Backend>> {
+    match target.location.scheme.as_str() {
+        "redis" | "rediss" | "redis+cluster" | "rediss+cluster" => redis::open(&target).await,
+        "az" => kv::open(azure::store(&target)?, &target).await,
+        "s3" => kv::open(s3::store(&target)?, &target).await,
+        "etcd" => kv::open(etcd::Etcd::new(&target)?, &target).await,
+        #[cfg(feature = "dynamodb")]
+        "dynamodb" => kv::open(dynamodb::DynamoDb::new(&target)?, &target).await,
+        #[cfg(feature = "bigtable")]
+        "bigtable" => kv::open(bigtable::Bigtable::new(&target).await?, &target).await,
+        feature if ["dynamodb", "bigtable"].contains(&feature) => {
+            Err(Failure::invalid(format_args!("this build leaves out {feature}://; build with `--features {feature}`")))
+        }
+        other => Err(Failure::invalid(format_args!(
+            "no back end is named {other}://; there are redis, rediss, redis+cluster, rediss+cluster, az, s3, \
+             dynamodb, bigtable and etcd"
+        ))),
+    }
+}
 
 /// Connects to the cluster's store. A wrong URL or missing credentials is `Invalid`, and a store
 /// that does not answer is `Unavailable`.
 pub async fn open(endpoint: &Endpoint) -> Result<Logs> {
-    Err(unknown_store(endpoint.cluster()))
+    open_with(endpoint, Variables::of_process()).await
+}
+
+/// Like [`open`], with the vendors' variables given in place of the process's.
+pub async fn open_with(endpoint: &Endpoint, variables: Variables) -> Result<Logs> {
+    let backend = connect(Target::new(endpoint.cluster(), endpoint.name(), variables)?).await?;
+    Ok(Logs::new(backend.clone(), None, backend))
 }
 
 /// Deletes all that the cluster has put in its store, and nothing else.
 pub async fn remove_cluster(cluster: &Cluster) -> Result<()> {
-    Err(unknown_store(cluster))
+    remove_cluster_with(cluster, Variables::of_process()).await
+}
+
+/// Like [`remove_cluster`], with the vendors' variables given in place of the process's.
+pub async fn remove_cluster_with(cluster: &Cluster, variables: Variables) -> Result<()> {
+    connect(Target::new(cluster, "", variables)?).await?.remove().await
 }
 
 /// The store's settings that can lose a commit, each with its cure.
-pub async fn warnings(_cluster: &Cluster) -> Vec<String> {
-    Vec::new()
-}
-
-/// The URL without its secrets, fit for logs and reports.
-pub fn redact(url: &str) -> String {
-    let (scheme, rest) = url.split_once("://").unwrap_or_default();
-    format!("{scheme}://{}", rest.rsplit('@').next().unwrap_or_default())
-}
-
-fn unknown_store(cluster: &Cluster) -> Failure {
-    Failure::invalid(format_args!("no store serves {}", redact(cluster.backend.as_deref().unwrap_or_default())))
+pub async fn warnings(cluster: &Cluster) -> Vec<String> {
+    if cluster.backend.is_none() {
+        return Vec::new();
+    }
+    let hazards = async { connect(Target::new(cluster, "", Variables::of_process())?).await?.hazards().await };
+    hazards.await.unwrap_or_else(|failure| vec![format!("the store's settings could not be checked: {failure}")])
 }

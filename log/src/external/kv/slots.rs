@@ -1,0 +1,185 @@
+//! [`Log`] on a [`Store`](super::Store).
+
+use async_trait::async_trait;
+use cornus_net::env::Instant;
+use cornus_proto::{
+    Decided, Failure, Fence, LogDecisions, LogOnce, Owner, Record, Renew, ScanSlots, Slot, State, Trim, TxnId,
+};
+
+use super::marks::Partition;
+use super::parts::Parts;
+use super::requests::several;
+use super::{Expect, Key, KvLog, Put};
+use crate::external::format;
+use crate::external::link::Backoff;
+use crate::{Capabilities, Log, Result};
+
+#[derive(Clone, PartialEq, prost::Message)]
+struct StoredSlot {
+    #[prost(message, required, tag = 1)]
+    record: Record,
+    /// Where the data is, if not in the record.
+    #[prost(message, optional, tag = 2)]
+    parts: Option<Parts>,
+}
+
+#[async_trait]
+impl Log for KvLog {
+    fn capabilities(&self) -> Capabilities {
+        Capabilities { fence_grace: self.fence_grace(), ..Capabilities::default() }
+    }
+
+    async fn log_once(&self, write: LogOnce) -> Result<Record> {
+        write.validate()?;
+        let (partition, txn) = (self.partition(write.partition)?, write.txn);
+        let (seen, is_abort) = (partition.seen(), write.record.state() == State::Abort);
+        if txn < seen.watermark {
+            return Ok(Record::bare(State::Forgotten));
+        }
+        if !is_abort && write.epoch < seen.epoch {
+            let held = Log::read(self, write.partition, txn).await?;
+            return if held.state() == State::Empty { Err(Failure::fenced(seen.epoch)) } else { Ok(held) };
+        }
+        let deadline = if is_abort { self.link.deadline() } else { self.owner_deadline() };
+        let mut put = self.prepare(partition, &write, deadline).await?;
+        let mut backoff = Backoff::until(deadline);
+        loop {
+            let written = if is_abort {
+                self.put(deadline, &put).await?
+            } else {
+                put.guard = self.guard(partition, write.epoch);
+                futures::join!(self.put(deadline, &put), self.refresh_if_due(partition)).0?
+            };
+            if written.is_some() {
+                let watermark = match partition.trusted_watermark() {
+                    Some(watermark) if !is_abort => watermark,
+                    _ => self.marks(partition).await?.watermark,
+                };
+                return Ok(unless_forgotten(txn, watermark, &write.record));
+            }
+            // Only an epoch that had ended before the slot was seen empty is sure to have left it so.
+            let was_fenced = put.guard.is_some() && write.epoch < partition.seen().epoch;
+            let held = Log::read(self, write.partition, txn).await?;
+            match held.state() {
+                State::Empty if was_fenced => return Err(Failure::fenced(partition.seen().epoch)),
+                State::Empty => backoff.pause().await?,
+                _ => return Ok(held),
+            }
+        }
+    }
+
+    async fn log(&self, decisions: LogDecisions) -> Result<()> {
+        let partition = self.partition(decisions.partition)?;
+        several(decisions.decisions.iter().map(|&decided| self.decide(partition, decided)).collect()).await.map(drop)
+    }
+
+    async fn read(&self, partition: u32, txn: TxnId) -> Result<Record> {
+        let partition = self.partition(partition)?;
+        let held = self.slot(partition, txn).await?.0.map_or(Record::bare(State::Empty), |slot| slot.record);
+        Ok(unless_forgotten(txn, self.marks(partition).await?.watermark, &held))
+    }
+
+    async fn scan(&self, scan: ScanSlots) -> Result<Vec<Slot>> {
+        let partition = self.partition(scan.partition)?;
+        let names = self.names(&partition.states, &scan.from.max(partition.seen().watermark).to_string()).await?;
+        let ids: Vec<TxnId> =
+            names.iter().map(|name| name.parse().map_err(|_| format::damaged())).collect::<Result<_>>()?;
+        let records = several(ids.iter().map(|&txn| self.whole_record(partition, txn)).collect()).await?;
+        let watermark = self.marks(partition).await?.watermark;
+        let mut slots = Vec::new();
+        for (txn, record) in ids.into_iter().zip(records).filter(|&(txn, _)| txn >= watermark) {
+            let lost = || Failure::invalid(format_args!("the store has lost the record of transaction {txn}"));
+            let record = record.ok_or_else(lost)?;
+            if record.needs_recovery() {
+                slots.push(Slot { txn, record });
+            }
+        }
+        Ok(slots)
+    }
+
+    async fn owner(&self, partition: u32) -> Result<Owner> {
+        Ok(self.marks(self.partition(partition)?).await?.owner)
+    }
+
+    async fn fence(&self, fence: Fence) -> Result<Owner> {
+        let partition = self.partition(fence.partition)?;
+        let marks = self.change_marks(partition, |marks| marks.owner.fence(&fence)).await?;
+        self.raise_guards(partition, fence.epoch).await?;
+        Ok(marks.owner)
+    }
+
+    async fn renew(&self, renew: Renew) -> Result<()> {
+        self.change_marks(self.partition(renew.partition)?, |marks| marks.owner.renew(&renew.lease)).await.map(drop)
+    }
+
+    /// Covered data stays until the watermark passes: dropping it sooner costs a write a slot.
+    async fn trim(&self, trim: Trim) -> Result<()> {
+        let partition = self.partition(trim.partition)?;
+        let publish = self.change_marks(partition, |marks| {
+            marks.watermark = marks.watermark.max(trim.watermark);
+            marks.owner.admit(trim.epoch)
+        });
+        let end = publish.await?.watermark.to_string();
+        partition.outlast_earlier_watermarks().await;
+        self.delete_below(&partition.states, Some(&end)).await?;
+        self.delete_below(&partition.slot_parts, Some(&end)).await
+    }
+}
+
+fn unless_forgotten(txn: TxnId, watermark: TxnId, held: &Record) -> Record {
+    if txn < watermark { Record::bare(State::Forgotten) } else { held.without_data() }
+}
+
+impl KvLog {
+    /// Writes whatever data must go ahead of the slot, and gives the write of the slot itself.
+    async fn prepare(&self, partition: &Partition, write: &LogOnce, deadline: Instant) -> Result<Put> {
+        let (key, record) = (Key::new(&partition.states, write.txn), &write.record);
+        if record.data.len() <= if self.separate { 0 } else { self.traits.value_bytes } {
+            return Ok(Put::new(
+                key,
+                format::encode(&StoredSlot { record: record.clone(), parts: None }),
+                Expect::Absent,
+            ));
+        }
+        let (parts, mut values) = self.split(&partition.slot_parts, &key.name, &record.data);
+        let beside = if self.traits.guard_copies > 0 { values.pop() } else { None };
+        self.put_parts(deadline, values).await?;
+        let slot = StoredSlot { record: record.without_data(), parts: Some(parts) };
+        Ok(Put { beside, ..Put::new(key, format::encode(&slot), Expect::Absent) })
+    }
+
+    async fn slot(&self, partition: &Partition, txn: TxnId) -> Result<(Option<StoredSlot>, Expect)> {
+        self.get_decoded(self.link.deadline(), &Key::new(&partition.states, txn)).await
+    }
+
+    /// `None` if the slot or a part of it is gone.
+    async fn whole_record(&self, partition: &Partition, txn: TxnId) -> Result<Option<Record>> {
+        match self.slot(partition, txn).await?.0 {
+            Some(StoredSlot { record, parts: Some(parts) }) => {
+                Ok(self.join(&partition.slot_parts, &parts).await?.map(|data| Record { data, ..record }))
+            }
+            slot => Ok(slot.map(|slot| slot.record)),
+        }
+    }
+
+    /// A decision that fills a trimmed slot is never seen, and the next trim deletes it.
+    async fn decide(&self, partition: &Partition, Decided { txn, commit }: Decided) -> Result<()> {
+        let deadline = self.link.deadline();
+        let mut backoff = Backoff::until(deadline);
+        while txn >= partition.seen().watermark {
+            let (slot, expect) = self.slot(partition, txn).await?;
+            let mut slot = slot.unwrap_or_default();
+            if matches!(slot.record.state(), State::Commit | State::Abort) {
+                break;
+            }
+            slot.record.decide(commit);
+            slot.parts.take_if(|_| !commit);
+            let put = Put::new(Key::new(&partition.states, txn), format::encode(&slot), expect);
+            if self.put(deadline, &put).await?.is_some() {
+                break;
+            }
+            backoff.pause().await?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,2 @@
+-- Answers the epoch, the claim and the lease.
+return redis.call('HMGET', marks, 'epoch', 'claim', 'lease')

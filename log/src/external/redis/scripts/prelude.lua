@@ -1,0 +1,50 @@
+-- Opens every script. Only the states' key is declared, because Redis demands both read and write
+-- access to a declared key, and other partitions have less. The rest share its hash tag.
+local states = KEYS[1]
+local base = string.sub(states, 1, -1 - #'states')
+local marks, data, live, done, blobs = base .. 'marks', base .. 'data', base .. 'live', base .. 'done', base .. 'blobs'
+
+-- A slot's value is the format, the state, its position, and then bytes that only clients read.
+local FORMAT, YES, ABORT, POSITION_AT = 1, 1, 3, 3
+local ZERO = '\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0'
+
+-- Ids, positions and epochs are 16 bytes, big-endian. Lua's own `<` would follow the locale.
+local function less(a, b, a_at)
+  local a1, a2, a3, a4 = struct.unpack('>I4I4I4I4', a, a_at or 1)
+  local b1, b2, b3, b4 = struct.unpack('>I4I4I4I4', b)
+  if a1 ~= b1 then return a1 < b1 end
+  if a2 ~= b2 then return a2 < b2 end
+  if a3 ~= b3 then return a3 < b3 end
+  return a4 < b4
+end
+
+local function newer(format)
+  return redis.error_reply('FORMAT ' .. format)
+end
+
+local format, epoch, watermark = unpack(redis.call('HMGET', marks, 'format', 'epoch', 'watermark'))
+if format and tonumber(format) ~= FORMAT then return newer(format) end
+epoch, watermark = epoch or ZERO, watermark or ZERO
+
+local function fenced()
+  local _, _, high, low = struct.unpack('>I4I4I4I4', epoch)
+  return redis.error_reply(string.format('FENCED %.0f', high * 4294967296 + low))
+end
+
+-- A full server refuses a script only if its first write may grow memory. Deleting nothing first
+-- lets an owner keep its lease and trim, which is how the memory comes back.
+local function set_marks(...)
+  redis.call('HDEL', marks, '')
+  redis.call('HSET', marks, 'format', FORMAT, ...)
+end
+
+local function call_with(command, key, arguments)
+  if #arguments > 0 then return redis.call(command, key, unpack(arguments)) end
+  return {}
+end
+
+local function push(list, first, second)
+  local length = #list
+  list[length + 1], list[length + 2] = first, second
+end
+

@@ -1,0 +1,50 @@
+//! Amazon S3, and stores that speak its protocol with `If-None-Match` and `If-Match`.
+
+use async_trait::async_trait;
+use cornus_proto::Failure;
+use object_store::aws::{AmazonS3, AmazonS3Builder};
+use object_store::client::HttpRequest;
+
+use super::aws::Aws;
+use super::objects::{Bucket, Objects, client_options, no_retries, request};
+use super::target::Target;
+use crate::Result;
+
+pub(super) struct S3 {
+    client: AmazonS3,
+    aws: Aws,
+    name: String,
+}
+
+pub(super) fn store(target: &Target) -> Result<Objects<S3>> {
+    let (aws, name) = (Aws::new(target, "s3")?, target.location.name()?.to_owned());
+    let builder = AmazonS3Builder::new()
+        .with_bucket_name(&name)
+        .with_region(&aws.region)
+        .with_endpoint(&aws.endpoint)
+        .with_credentials(aws.credentials.clone())
+        .with_client_options(client_options(&aws.endpoint)?)
+        .with_retry(no_retries());
+    let bucket = S3 { client: builder.build().map_err(Failure::invalid)?, aws, name };
+    Ok(Objects { bucket, root: target.root(&target.location.path) })
+}
+
+#[async_trait]
+impl Bucket for S3 {
+    type Client = AmazonS3;
+
+    fn client(&self) -> &AmazonS3 {
+        &self.client
+    }
+
+    async fn creation(&self) -> Result<HttpRequest> {
+        let body = match self.aws.region.as_str() {
+            // The one region that must not be named.
+            "us-east-1" => String::new(),
+            region => format!(
+                "<CreateBucketConfiguration><LocationConstraint>{region}</LocationConstraint></CreateBucketConfiguration>"
+            ),
+        };
+        self.aws.sign(request(http::Method::PUT, &format!("{}/{}", self.aws.endpoint, self.name), body)?).await
+    }
+}
