@@ -42,6 +42,11 @@ impl Participant {
         participant
     }
 
+    /// A new owner that found the decision in its slot, and so has nothing left to do.
+    pub fn decided(me: Partition) -> Self {
+        Self { me, phase: Phase::Done }
+    }
+
     /// The plan, from the vote until the decision.
     pub fn plan(&self) -> Option<&Plan> {
         match &self.phase {

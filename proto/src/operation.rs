@@ -52,3 +52,24 @@ impl TxnSize {
         self.bytes
     }
 }
+
+impl crate::Write {
+    /// Refuses one that no transaction can have made, before it sizes an allocation.
+    pub fn validate(&self) -> Result<(), Failure> {
+        let end = self.offset.unwrap_or(0) as usize + self.value.as_ref().map_or(0, |value| value.len());
+        limits::check("a stored value", end, limits::VALUE_BYTES)
+    }
+
+    /// Roughly the memory that it takes.
+    pub fn weight(&self) -> usize {
+        size_of::<Self>() + self.key.len() + self.value.as_ref().map_or(0, |value| value.len())
+    }
+}
+
+impl crate::OpResult {
+    /// What it counts for against the limit on a step's results.
+    pub fn bytes(&self) -> usize {
+        let rows = self.rows.iter().map(|row| size_of::<crate::Row>() + row.key.len() + row.value.len());
+        self.value.as_ref().map_or(0, |value| value.len()) + rows.sum::<usize>()
+    }
+}

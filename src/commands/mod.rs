@@ -1,7 +1,7 @@
 //! One file for each subcommand, with its `Args` and its `run`.
 
-mod bench;
 mod acl;
+mod bench;
 mod check;
 mod locate;
 mod up;

@@ -1,0 +1,39 @@
+//! Transactions as plain gRPC calls, for clients in any language.
+
+use std::sync::Arc;
+
+use cornus_net::{Endpoint, Peer};
+use cornus_proto::transactions_server::{Transactions, TransactionsServer};
+use cornus_proto::{Body, OutcomeRequest, TxnReply, TxnRequest, limits, reply};
+use tonic::service::Routes;
+use tonic::{Request, Response, Status};
+
+use crate::ComputeNode;
+
+pub(crate) fn routes(node: &ComputeNode) -> Routes {
+    let server = node.server();
+    let client = Endpoint::new(server.endpoint().cluster().clone(), "", Arc::new(server));
+    let api = Api(Peer::new(&client, node.address()));
+    Routes::new(TransactionsServer::new(api).max_decoding_message_size(limits::MESSAGE_BYTES))
+}
+
+/// An ordinary client of its own node. A caller has no connection that could close, so a
+/// transaction that it abandons ends with its lifetime.
+struct Api(Peer);
+
+impl Api {
+    async fn call(&self, body: Body) -> Result<Response<TxnReply>, Status> {
+        Ok(Response::new(reply!(TxnReply, self.0.first_link().await?.call(body).await?)?))
+    }
+}
+
+#[tonic::async_trait]
+impl Transactions for Api {
+    async fn run(&self, request: Request<TxnRequest>) -> Result<Response<TxnReply>, Status> {
+        self.call(Body::Txn(request.into_inner())).await
+    }
+
+    async fn outcome(&self, request: Request<OutcomeRequest>) -> Result<Response<TxnReply>, Status> {
+        self.call(Body::Outcome(request.into_inner())).await
+    }
+}

@@ -1,0 +1,116 @@
+//! Settles a transaction of which nothing but its id is known.
+
+use std::sync::Arc;
+
+use cornus_commit::{Decision, Effect, Effects, Event, Plan, SlotState, Terminator};
+use cornus_net::{Reply, env};
+use cornus_proto::txn_message::Kind;
+use cornus_proto::txn_reply::Outcome;
+use cornus_proto::{Body, Failure, FailureKind, LogOnce, Record, State, TxnId, TxnMessage, TxnReply};
+use futures::future::{BoxFuture, join_all};
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
+
+use super::ended;
+use crate::term::{Term, written};
+use crate::wire;
+
+pub(crate) fn outcome(term: &Arc<Term>, id: TxnId, reply: Reply) {
+    let term = term.clone();
+    env::spawn(async move {
+        reply.send(match settle(&term, id).await {
+            Ok(decision) => {
+                let outcome = if decision == Decision::Commit { Outcome::Committed } else { Outcome::Aborted };
+                Body::TxnReply(TxnReply { outcome: outcome.into(), ..TxnReply::default() })
+            }
+            Err(failure) => ended(Outcome::Unknown, failure),
+        });
+    });
+}
+
+fn forgotten() -> Failure {
+    Failure::new(FailureKind::Forgotten, "it is forgotten: its records have been trimmed")
+}
+
+/// It may have used any partition and either log. So look at every slot, and if none tells of it,
+/// close them all with an abort: after that it cannot commit.
+async fn settle(term: &Term, id: TxnId) -> Result<Decision, Failure> {
+    if id.is_read_only() {
+        return Err(Failure::new(FailureKind::Forgotten, "it was read-only, so it changed nothing and left no record"));
+    }
+    if id.micros > env::wall_micros().saturating_add(term.timers.txn_lifetime.as_micros() as u64) {
+        return Err(Failure::invalid("the time in this id has not come yet"));
+    }
+    for close in [false, true] {
+        let slots = term.logs.all().flat_map(|log| (0..term.cluster.partitions).map(move |partition| (log, partition)));
+        let look = |(log, partition): (&Arc<dyn cornus_log::Log>, u32)| {
+            let log = log.clone();
+            async move {
+                if close { log.log_once(LogOnce::abort(partition, id)).await } else { log.read(partition, id).await }
+            }
+        };
+        let found: Vec<Result<Record, Failure>> = join_all(slots.map(look).collect::<Vec<_>>()).await;
+        let holding = |state| found.iter().flatten().find(|record| record.state() == state);
+        if holding(State::Commit).is_some() {
+            return Ok(Decision::Commit);
+        }
+        if let Some(yes) = holding(State::Yes) {
+            return terminate(term, id, wire::plan(yes)?).await;
+        }
+        if holding(State::Forgotten).is_some() {
+            return Err(forgotten());
+        }
+        found.into_iter().try_for_each(|slot| slot.map(drop))?;
+    }
+    Ok(Decision::Abort)
+}
+
+/// One round of the protocol's own termination.
+async fn terminate(term: &Term, id: TxnId, plan: Plan) -> Result<Decision, Failure> {
+    let (protocol, coordinator) = (plan.protocol, plan.coordinator);
+    let mut stuck = Failure::unavailable(match plan.logs_decision() {
+        true => {
+            format!("it is in doubt: under {protocol} only its coordinator, partition {coordinator}, can settle it")
+        }
+        false => "storage did not answer".to_owned(),
+    });
+    let mut events = FuturesUnordered::<BoxFuture<'static, Event>>::new();
+    if plan.logs_decision() {
+        let log = term.log(protocol).clone();
+        events.push(async move { written(coordinator, &log.read(coordinator, id).await) }.boxed());
+    }
+    let (mut terminator, mut effects) = (Terminator::new(plan), Effects::new());
+    terminator.probe(&mut effects);
+    for effect in effects {
+        match effect {
+            Effect::LogAbort(slot) => {
+                events.push(
+                    term.log_once(protocol, LogOnce::abort(slot, id)).map(move |result| written(slot, &result)).boxed(),
+                );
+            }
+            Effect::Ask(partition) => events.extend(term.routes.candidates(partition).map(|link| {
+                let ask = wire::message(id, term.partition, Kind::Ask(protocol.code()));
+                link.call_within(term.timers.storage_call(), ask).map(move |answer| told(partition, answer)).boxed()
+            })),
+            _ => {}
+        }
+    }
+    while let Some(event) = events.next().await {
+        if let Some(decision) = terminator.hear(&event) {
+            return Ok(decision);
+        }
+        if let Event::Slot(_, SlotState::Forgotten) = event {
+            stuck = forgotten();
+        }
+    }
+    Err(stuck)
+}
+
+fn told(partition: u32, answer: Result<Body, Failure>) -> Event {
+    match answer {
+        Ok(Body::Step(TxnMessage { kind: Some(Kind::Vote(vote)), .. })) => {
+            written(partition, &Ok(Record::bare(vote.state())))
+        }
+        _ => Event::WriteFailed(partition),
+    }
+}

@@ -1,0 +1,114 @@
+//! The transactions that a node is coordinating, and the way to each one's task.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use cornus_commit::SlotState;
+use cornus_net::{Link, Reply, Timers, env};
+use cornus_proto::txn_reply::Outcome;
+use cornus_proto::{Failure, RedoPart, State, TxnId, TxnRequest, limits};
+use parking_lot::Mutex;
+use tokio::sync::mpsc;
+
+use super::ended;
+use crate::wire;
+
+pub(super) enum Mail {
+    Request(Box<(TxnRequest, Reply)>),
+    Vote(u32, SlotState, Option<RedoPart>),
+    /// Abort, unless the commit has begun.
+    Abort,
+    /// Stop waiting for votes.
+    Hurry,
+}
+
+pub(super) type Mailbox = mpsc::Receiver<Mail>;
+
+#[derive(Default)]
+pub(crate) struct Sessions {
+    open: Mutex<BTreeMap<TxnId, Handle>>,
+    bytes: AtomicUsize,
+}
+
+struct Handle {
+    mail: mpsc::Sender<Mail>,
+    client: u64,
+    /// The participants whose writes its commit would put in this partition's log.
+    logging_for: Vec<u32>,
+}
+
+impl Sessions {
+    pub(crate) fn count(&self) -> usize {
+        self.open.lock().len()
+    }
+
+    pub(super) fn open(&self, id: TxnId, client: &Link, partitions: u32) -> Result<Mailbox, (Outcome, Failure)> {
+        let mut open = self.open.lock();
+        if open.contains_key(&id) {
+            return Err((Outcome::Unknown, Failure::invalid("a transaction with this id is already open")));
+        }
+        if open.len() >= limits::OPEN_TXNS {
+            let message = format_args!("the coordinator has {} open transactions, its limit", limits::OPEN_TXNS);
+            return Err((Outcome::Aborted, Failure::overloaded(message)));
+        }
+        // A vote may come both from its participant and from the log.
+        let (mail, mailbox) = mpsc::channel(2 * partitions as usize + 8);
+        open.insert(id, Handle { mail, client: client.id(), logging_for: Vec::new() });
+        Ok(mailbox)
+    }
+
+    /// Counts the bytes even if it refuses them: `close` takes them all off.
+    pub(super) fn reserve(&self, bytes: usize) -> Result<(), Failure> {
+        if self.bytes.fetch_add(bytes, Ordering::Relaxed) + bytes > limits::OPEN_BYTES {
+            return Err(Failure::overloaded("the coordinator has too many bytes in open transactions"));
+        }
+        Ok(())
+    }
+
+    pub(super) fn close(&self, id: TxnId, bytes: usize) {
+        self.open.lock().remove(&id);
+        self.bytes.fetch_sub(bytes, Ordering::Relaxed);
+    }
+
+    pub(super) fn deliver(&self, request: TxnRequest, reply: Reply) {
+        match self.open.lock().get(&request.txn) {
+            Some(handle) => drop(handle.mail.try_send(Mail::Request(Box::new((request, reply))))),
+            None => {
+                let message =
+                    "the transaction is no longer open: it outlived its time limit, or its coordinator was replaced";
+                reply.send(ended(Outcome::Aborted, Failure::unavailable(message)));
+            }
+        }
+    }
+
+    pub(crate) fn vote(&self, id: TxnId, voter: u32, state: State, redo: Option<RedoPart>) {
+        if let (Some(handle), Some(state)) = (self.open.lock().get(&id), wire::slot_state(state)) {
+            let _ = handle.mail.try_send(Mail::Vote(voter, state, redo));
+        }
+    }
+
+    /// Aborts the transactions of the chosen clients' links, but for those that are committing.
+    pub(crate) fn abort_idle(&self, of_client: impl Fn(u64) -> bool) {
+        self.open
+            .lock()
+            .values()
+            .filter(|handle| of_client(handle.client))
+            .for_each(|handle| drop(handle.mail.try_send(Mail::Abort)));
+    }
+
+    pub(super) fn set_logging_for(&self, id: TxnId, participants: Vec<u32>) {
+        self.open.lock().entry(id).and_modify(|handle| handle.logging_for = participants);
+    }
+
+    /// Waits for the end of every commit that may now hold an unlogged vote of this participant.
+    pub(crate) async fn finish_logging_for(&self, participant: u32, timers: Timers) -> Result<(), Failure> {
+        let concerned = |handle: &&Handle| handle.logging_for.contains(&participant);
+        let mailboxes: Vec<_> = self.open.lock().values().filter(concerned).map(|handle| handle.mail.clone()).collect();
+        mailboxes.iter().for_each(|mail| drop(mail.try_send(Mail::Hurry)));
+        let all_ended = futures::future::join_all(mailboxes.iter().map(mpsc::Sender::closed));
+        env::timeout(timers.commit(), all_ended)
+            .await
+            .map(drop)
+            .map_err(|_| Failure::unavailable("a commit is still under way"))
+    }
+}

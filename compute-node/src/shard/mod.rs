@@ -1,0 +1,256 @@
+//! The participant's side of a partition: its rows, its locks and the transactions that hold them.
+//!
+//! Everything here runs under one mutex and never waits. What must wait is parked on its
+//! transaction, and is taken up again by the event that it waits for.
+
+mod execute;
+mod finish;
+mod locks;
+mod rows;
+mod vote;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use cornus_commit::{Decision, Event, Participant, Plan, Protocol};
+use cornus_net::env::{self, Instant};
+use cornus_net::{Link, Reply};
+use cornus_proto::{Position, RedoPart, TxnId, Write};
+use execute::Execution;
+use locks::Locks;
+pub(crate) use rows::Rows;
+
+use crate::recall::Marks;
+use crate::term::Term;
+
+pub(crate) struct Shard {
+    partition: u32,
+    /// The next place in the replay order.
+    next: Position,
+    rows: Rows,
+    locks: Locks,
+    txns: BTreeMap<TxnId, Box<Txn>>,
+    open_bytes: usize,
+    /// Committed writes that no checkpoint has taken yet, in the order applied.
+    journal: Vec<Write>,
+    journal_bytes: usize,
+    /// No transaction below it is admitted.
+    floor: TxnId,
+    /// Commits that this node is logging as a coordinator. Checkpoints must not pass them.
+    logging: BTreeMap<TxnId, Position>,
+    marks: Marks,
+    /// What the end of one transaction means for others. A queue, since chains can be long.
+    follow_ups: VecDeque<(TxnId, finish::FollowUp)>,
+    following_up: bool,
+}
+
+struct Txn {
+    machine: Participant,
+    protocol: Protocol,
+    coordinator: u32,
+    /// To the coordinator. A recovered transaction has none.
+    link: Option<Link>,
+    steps: u32,
+    deadline: Instant,
+    /// Since when it has been running termination.
+    in_doubt_since: Option<Instant>,
+
+    locked: Vec<Bytes>,
+    /// Each key that it wrote, as it would leave it.
+    staged: BTreeMap<Bytes, Option<Bytes>>,
+    redo: Vec<Write>,
+    bytes: usize,
+    position: Option<Position>,
+    /// Its slot needs the decision.
+    logged: bool,
+
+    /// It has all its locks everywhere, so waiting for it cannot deadlock.
+    committing: bool,
+    early_release: bool,
+    /// Operations that wait for a lock.
+    blocked: Option<Execution>,
+    /// Transactions whose operations wait for this one.
+    waiters: Vec<TxnId>,
+    /// Transactions whose locks it passed. They must end first.
+    predecessors: Vec<TxnId>,
+    dependants: Vec<TxnId>,
+    held_back: Option<HeldBack>,
+}
+
+/// The step that a transaction takes once nothing holds it back.
+enum HeldBack {
+    Vote(Plan),
+    Confirm(Reply),
+    /// In replay, where a later transaction can be decided before an earlier one on the same key.
+    Apply(Decision),
+}
+
+/// A transaction that recovery found in a log.
+pub(crate) struct Logged {
+    pub(crate) txn: TxnId,
+    pub(crate) redo: RedoPart,
+    /// Its plan, unless the log says that it committed.
+    pub(crate) in_doubt: Option<Plan>,
+}
+
+/// The instant that a checkpoint stands for.
+pub(crate) struct Cut {
+    pub(crate) journal: Vec<Write>,
+    pub(crate) horizon: Position,
+    pub(crate) pending: Vec<TxnId>,
+    /// The earliest position that the checkpoint does not cover.
+    pub(crate) covered: Position,
+    pub(crate) floor: TxnId,
+    /// Blobs to delete once the checkpoint is stored.
+    pub(crate) retired_marks: Vec<String>,
+}
+
+impl Txn {
+    fn new(
+        machine: Participant,
+        protocol: Protocol,
+        coordinator: u32,
+        link: Option<Link>,
+        deadline: Instant,
+    ) -> Box<Self> {
+        Box::new(Self {
+            machine,
+            protocol,
+            coordinator,
+            link,
+            steps: 0,
+            deadline,
+            in_doubt_since: None,
+            locked: Vec::new(),
+            staged: BTreeMap::new(),
+            redo: Vec::new(),
+            bytes: 0,
+            position: None,
+            logged: false,
+            committing: false,
+            early_release: false,
+            blocked: None,
+            waiters: Vec::new(),
+            predecessors: Vec::new(),
+            dependants: Vec::new(),
+            held_back: None,
+        })
+    }
+
+    fn redo_part(&self, partition: u32) -> RedoPart {
+        RedoPart { partition, position: self.position.unwrap_or_default(), writes: self.redo.clone() }
+    }
+
+    /// Whether its writes will be in another partition's log.
+    fn needs_mark(&self, partition: u32) -> bool {
+        self.protocol.voting() == cornus_commit::Voting::WithDecision
+            && self.coordinator != partition
+            && !self.redo.is_empty()
+    }
+}
+
+impl Shard {
+    pub(crate) fn new(partition: u32, epoch: u64, rows: Rows, floor: TxnId, marks: Marks) -> Self {
+        Self {
+            partition,
+            next: Position { epoch, sequence: 0 },
+            rows,
+            locks: Locks::default(),
+            txns: BTreeMap::new(),
+            open_bytes: 0,
+            journal: Vec::new(),
+            journal_bytes: 0,
+            floor,
+            logging: BTreeMap::new(),
+            marks,
+            follow_ups: VecDeque::new(),
+            following_up: false,
+        }
+    }
+
+    pub(crate) fn partition(&self) -> u32 {
+        self.partition
+    }
+
+    pub(crate) fn rows(&self) -> &Rows {
+        &self.rows
+    }
+
+    pub(crate) fn open(&self) -> usize {
+        self.txns.len()
+    }
+
+    pub(crate) fn in_doubt(&self) -> usize {
+        self.txns.values().filter(|txn| txn.in_doubt_since.is_some()).count()
+    }
+
+    /// Whether any transaction has voted here since the last checkpoint's horizon.
+    pub(crate) fn has_changed_since(&self, horizon: Position) -> bool {
+        self.next != horizon || !self.journal.is_empty()
+    }
+
+    fn take_position(&mut self) -> Position {
+        self.next.sequence += 1;
+        Position { sequence: self.next.sequence - 1, ..self.next }
+    }
+
+    /// For a coordinator that is about to log a commit in this partition's slot.
+    pub(crate) fn begin_logging(&mut self, txn: TxnId, own: Option<Position>) -> Position {
+        let position = own.unwrap_or_else(|| self.take_position());
+        self.logging.insert(txn, position);
+        position
+    }
+
+    pub(crate) fn end_logging(&mut self, txn: TxnId) {
+        self.logging.remove(&txn);
+    }
+
+    /// Runs the timers that are due.
+    pub(crate) fn expire(&mut self, term: &Arc<Term>, now: Instant) {
+        let due =
+            |txn: &Txn| txn.deadline <= now || txn.blocked.as_ref().is_some_and(|blocked| blocked.deadline <= now);
+        self.time_out(term, due);
+    }
+
+    pub(crate) fn coordinator_gone(&mut self, term: &Arc<Term>, link: &Link) {
+        self.time_out(term, |txn| txn.link.as_ref().is_some_and(|own| own.id() == link.id()));
+    }
+
+    fn time_out(&mut self, term: &Arc<Term>, chosen: impl Fn(&Txn) -> bool) {
+        let ids: Vec<_> = self.txns.iter().filter(|(_, txn)| chosen(txn)).map(|(&id, _)| id).collect();
+        for id in ids {
+            match self.txns.get_mut(&id) {
+                // The coordinator still waits for these operations, so it cannot have begun to commit.
+                Some(txn) if txn.blocked.is_some() => self.give_up_waiting(term, id),
+                Some(txn) => {
+                    txn.deadline = env::now() + term.timers.commit_step();
+                    self.step(term, id, &Event::Timeout);
+                }
+                None => {}
+            }
+        }
+    }
+
+    /// Takes the journal, and raises the floor as far as open transactions allow.
+    pub(crate) fn cut(&mut self, term: &Term) -> Cut {
+        let oldest = self.txns.keys().next().into_iter().chain(self.logging.keys().next());
+        self.floor = self.floor.max(oldest.copied().fold(term.id_aged(term.timers.txn_lifetime), TxnId::min));
+        let placed = || self.txns.iter().filter_map(|(&id, txn)| Some((id, txn.position?)));
+        let covered =
+            placed().map(|(_, position)| position).chain(self.logging.values().copied()).fold(self.next, Position::min);
+        let pending = placed().map(|(id, _)| id).collect();
+        let marks_in_use = self.txns.values().any(|txn| txn.link.is_none() || txn.needs_mark(self.partition));
+        let retired_marks =
+            if marks_in_use { Vec::new() } else { self.marks.retire(env::now() - term.timers.checkpoint() * 3) };
+        self.journal_bytes = 0;
+        Cut {
+            journal: std::mem::take(&mut self.journal),
+            horizon: self.next,
+            pending,
+            covered,
+            floor: self.floor,
+            retired_marks,
+        }
+    }
+}
