@@ -7,6 +7,8 @@
 
 pub mod load;
 pub mod local;
+pub mod predict;
 pub mod report;
+pub mod rtt;
 pub mod status;
 pub mod workload;

@@ -1,0 +1,108 @@
+//! The HTML page of a run.
+
+use cornus_commit::{Forwarding, LogKind, Protocol, Voting};
+
+use super::{LEGEND, Measurement, Report, Row};
+use crate::report::{self, Bar, BarChart, Page, Timeline};
+
+pub(super) fn build(report: &Report) -> Page {
+    let mut page = Page::new("Round trips to commit");
+    page.paragraph(
+        "How long each protocol takes to commit a transaction that writes on several partitions, measured on real \
+         processes and counted in round trips of the link between the coordinator and the farthest participant.",
+    );
+    if report.machine.build != "release" {
+        page.aside("This is a debug build, so its processing times say little.");
+    }
+    // The longest link shows the protocols best.
+    let mut measurements: Vec<_> = report.measurements.iter().collect();
+    measurements.sort_by_key(|m| std::cmp::Reverse(m.rows.first().map(|row| (row.link_rtt_ms / 10.0).round() as u64)));
+    for measurement in &measurements {
+        add_results(&mut page, measurement);
+    }
+    for measurement in measurements.iter().filter(|measurement| !measurement.timelines.is_empty()) {
+        add_timelines(&mut page, measurement);
+    }
+    page.heading("Method").paragraph(LEGEND);
+    let settings =
+        report.settings.iter().filter(|(_, value)| !value.is_null()).map(|(name, value)| (name.as_str(), plain(value)));
+    page.facts(
+        [("version", report::VERSION.to_owned()), ("machine", report.machine.to_string())].into_iter().chain(settings),
+    );
+    page
+}
+
+fn plain(value: &serde_json::Value) -> String {
+    match value {
+        serde_json::Value::String(text) => text.clone(),
+        serde_json::Value::Array(items) => items.iter().map(plain).collect::<Vec<_>>().join(", "),
+        other => other.to_string(),
+    }
+}
+
+fn add_results(page: &mut Page, measurement: &Measurement) {
+    page.heading(&measurement.title).paragraph(&format!("Conditions: {}.", measurement.conditions));
+    for note in &measurement.notes {
+        page.aside(note);
+    }
+    let bar = |row: &Row| {
+        // What lies past p50 is cut off, should the floor be above it.
+        let network = row.network_ms.min(row.p50_ms);
+        let sync = row.sync_ms.unwrap_or(0.0).min(row.p50_ms - network);
+        Bar {
+            label: row.protocol.to_owned(),
+            parts: [network, sync, row.p50_ms - network - sync].map(|ms| ms / row.link_rtt_ms).into(),
+            mark: Some(row.predicted_rtts),
+            note: format!("{:.2} ({:.1} ms)", row.measured_rtts, row.p50_ms),
+            ..Bar::default()
+        }
+    };
+    let chart = BarChart {
+        title: "Measured round trips, and where the time goes".to_owned(),
+        unit: "median commit latency, in round trips".to_owned(),
+        parts: ["network", "sync", "processing"].map(str::to_owned).into(),
+        mark: Some("predicted".to_owned()),
+        bars: measurement.rows.iter().map(bar).collect(),
+    };
+    page.figure(&chart.svg(), "").table(&measurement.table());
+}
+
+fn add_timelines(page: &mut Page, measurement: &Measurement) {
+    page.heading(&format!("One commit of each protocol: {}", measurement.title)).paragraph(
+        "Each arrow is a message of one real commit, from when its sender queued it to when it arrived. The client waits \
+         through the shaded time. Logging that follows the answer is left out.",
+    );
+    if measurement.rows.iter().any(|row| row.backend.is_some()) {
+        page.paragraph("An external store is not traced: its writes are the gaps between the arrows.");
+    }
+    let timelines = || measurement.timelines.iter().map(|(_, timeline)| timeline);
+    let ends = timelines()
+        .flat_map(|timeline| timeline.arrows.iter().map(|arrow| arrow.received_ms).chain([timeline.until_ms]));
+    let until_ms = ends.fold(0.0, f64::max);
+    for (protocol, timeline) in &measurement.timelines {
+        page.figure(&Timeline { until_ms, ..timeline.clone() }.svg(), &describe(*protocol));
+    }
+}
+
+fn describe(protocol: Protocol) -> String {
+    let voting = match protocol.voting() {
+        Voting::Direct => "The coordinator writes each participant's vote itself.",
+        Voting::WithDecision => "Votes carry the data, and are not logged.",
+        _ => "The coordinator asks for votes, and each participant logs its own.",
+    };
+    let log = match protocol.log() {
+        LogKind::Quorum => " The writer replicates straight to the acceptors.",
+        _ => " The store replicates each write by itself.",
+    };
+    let forwarding = match protocol.forwarding() {
+        Forwarding::None => "",
+        Forwarding::Coordinator => " Storage tells the coordinator of each vote.",
+        _ => " Storage tells the coordinator and the participants of each vote.",
+    };
+    let decision = if protocol.logs_decision() {
+        " The decision is logged before the answer."
+    } else {
+        " The votes are the decision."
+    };
+    [voting, log, forwarding, decision].concat()
+}

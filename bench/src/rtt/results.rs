@@ -1,0 +1,204 @@
+//! What a run found, as rows and as tables.
+
+use std::fmt;
+use std::path::Path;
+use std::time::Duration;
+
+use cornus_commit::Protocol;
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use super::sample::Samples;
+use super::{Links, millis, page, percentile};
+use crate::report::{self, Cell, Machine, Table, Timeline};
+
+/// What the columns of [`Measurement::table`] mean.
+pub const LEGEND: &str = "\
+Times run from the commit request at the coordinator to its answer. Measured RTTs are p50 over the
+link's round trip; predicted RTTs come from the links alone. Network is the predicted round trips at
+the pinged length, sync is the syncs that follow one another, and the two together are the floor.
+Processing is the rest of p50. On a short link, sync and processing lift the measured count.";
+
+#[derive(Debug, Clone, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Row {
+    pub protocol: &'static str,
+    pub topology: String,
+    /// `None` on an external store.
+    pub replicas: Option<usize>,
+    /// `None` on our own store.
+    pub backend: Option<String>,
+    pub link_rtt_ms: f64,
+    pub predicted_rtts: f64,
+    pub measured_rtts: f64,
+    pub predicted_ms: f64,
+    pub prepare_ms: f64,
+    pub commit_ms: f64,
+    pub p50_ms: f64,
+    pub p99_ms: f64,
+    pub network_ms: f64,
+    /// `None` on an external store, whose time counts as processing.
+    pub sync_ms: Option<f64>,
+    pub processing_ms: f64,
+    pub floor_ms: f64,
+    pub p50_over_floor: f64,
+    pub samples: usize,
+    pub failed: usize,
+    pub clients: usize,
+}
+
+/// What tells one measured cluster from another.
+#[derive(Debug, Clone)]
+pub(super) struct Setting {
+    pub topology: String,
+    pub replicas: Option<usize>,
+    pub backend: Option<String>,
+}
+
+impl fmt::Display for Setting {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let store = self.backend.clone().unwrap_or_else(|| counted(self.replicas.unwrap_or(0), "replica"));
+        write!(f, "{}, {store}", self.topology)
+    }
+}
+
+/// What all protocols of one cluster share.
+pub(super) struct Measured<'a> {
+    pub links: &'a Links,
+    pub clients: usize,
+    pub sync: Option<Duration>,
+}
+
+/// The results of one cluster.
+#[derive(Debug, Clone)]
+pub struct Measurement {
+    pub title: String,
+    /// The link, the sync time and the load, in a line.
+    pub conditions: String,
+    pub rows: Vec<Row>,
+    /// What a reader must know to judge the rows.
+    pub notes: Vec<String>,
+    pub(super) timelines: Vec<(Protocol, Timeline)>,
+}
+
+impl Measurement {
+    pub(super) fn new(setting: Setting, measured: &Measured, samples: &[Samples]) -> Self {
+        let (links, [from, to]) = (measured.links, &measured.links.ends);
+        let rows: Vec<_> = samples.iter().map(|samples| Row::new(&setting, measured, samples)).collect();
+        let sync = measured.sync.map(|sync| format!(", a sync {:.2} ms", millis(sync))).unwrap_or_default();
+        let conditions = format!(
+            "round trip {from}-{to} {:.2} ms{sync}, {}, {} each",
+            millis(links.rtt()),
+            counted(measured.clients, "client"),
+            counted(rows.first().map_or(0, |row| row.samples), "commit"),
+        );
+        let failed: usize = rows.iter().map(|row| row.failed).sum();
+        let notes = [
+            (!links.is_emulated, "The predictions come from pings between the nodes.".to_owned()),
+            (links.assumes_store, "They take the store to be as far away as the other participant.".to_owned()),
+            (setting.backend.is_some(), "The store's own time, with its syncs, counts as processing.".to_owned()),
+            (failed > 0, format!("Left out: {} that failed.", counted(failed, "attempt"))),
+        ];
+        let notes = notes.into_iter().filter_map(|(holds, note)| holds.then_some(note)).collect();
+        Self { title: setting.to_string(), conditions, rows, notes, timelines: Vec::new() }
+    }
+
+    pub fn table(&self) -> Table {
+        let decimals = if self.rows.iter().all(|row| row.p50_ms >= 20.0) { 1 } else { 2 };
+        let times = ["prepare", "commit", "p50", "p99", "network", "sync", "processing", "floor"]
+            .map(|name| format!("{name}\nms"));
+        let counts = ["protocol", "predicted\nRTTs", "measured\nRTTs"].map(str::to_owned);
+        let mut table = Table::new(counts.into_iter().chain(times).chain(["p50 /\nfloor".to_owned()]));
+        for row in &self.rows {
+            let (count, time) = (|count| Cell::Number(count, 2), |ms| Cell::Number(ms, decimals));
+            table.push([
+                row.protocol.into(),
+                count(row.predicted_rtts),
+                count(row.measured_rtts),
+                time(row.prepare_ms),
+                time(row.commit_ms),
+                time(row.p50_ms),
+                time(row.p99_ms),
+                time(row.network_ms),
+                Cell::optional(row.sync_ms, decimals),
+                time(row.processing_ms),
+                time(row.floor_ms),
+                count(row.p50_over_floor),
+            ]);
+        }
+        table
+    }
+}
+
+impl Row {
+    fn new(setting: &Setting, measured: &Measured, samples: &Samples) -> Self {
+        let (model, link_ms) = (&measured.links.model, millis(measured.links.rtt()));
+        let (cost, predicted_rtts) = (model.cost(samples.protocol), model.round_trips(samples.protocol));
+        let at = |percent, part: fn(Duration, Duration) -> Duration| {
+            millis(percentile(samples.phases.iter().map(|&(prepare, commit)| part(prepare, commit)), percent))
+        };
+        let [p50_ms, p99_ms] = [50, 99].map(|percent| at(percent, |prepare, commit| prepare + commit));
+        let (network_ms, sync_ms) = (predicted_rtts * link_ms, measured.sync.map(|sync| millis(sync * cost.syncs)));
+        let floor_ms = network_ms + sync_ms.unwrap_or(0.0);
+        let round = |figure: f64| (figure * 1e3).round() / 1e3;
+        Self {
+            protocol: samples.protocol.name(),
+            topology: setting.topology.clone(),
+            replicas: setting.replicas,
+            backend: setting.backend.clone(),
+            link_rtt_ms: link_ms,
+            predicted_rtts: round(predicted_rtts),
+            measured_rtts: round(p50_ms / link_ms),
+            predicted_ms: millis(cost.network),
+            prepare_ms: at(50, |prepare, _| prepare),
+            commit_ms: at(50, |_, commit| commit),
+            p50_ms,
+            p99_ms,
+            network_ms: round(network_ms),
+            sync_ms: sync_ms.map(round),
+            processing_ms: round(p50_ms - floor_ms),
+            floor_ms: round(floor_ms),
+            p50_over_floor: round(p50_ms / floor_ms),
+            samples: samples.phases.len(),
+            failed: samples.failed,
+            clients: measured.clients,
+        }
+    }
+}
+
+fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// The results of a whole run.
+#[derive(Debug, Clone)]
+pub struct Report {
+    pub machine: Machine,
+    /// What was asked for. It must hold no secret.
+    pub settings: serde_json::Map<String, Value>,
+    pub measurements: Vec<Measurement>,
+}
+
+impl Report {
+    fn rows(&self) -> Vec<&Row> {
+        self.measurements.iter().flat_map(|measurement| &measurement.rows).collect()
+    }
+
+    pub fn json(&self) -> Value {
+        let notes = self.measurements.iter().flat_map(|m| m.notes.iter().map(|note| format!("{}: {note}", m.title)));
+        json!({
+            "rows": self.rows(),
+            "notes": notes.collect::<Vec<_>>(),
+            "version": report::VERSION,
+            "machine": self.machine,
+            "settings": self.settings,
+        })
+    }
+
+    /// Writes `rtt.csv`, `rtt.json` and `rtt.html`.
+    pub fn write(&self, folder: &Path) -> anyhow::Result<()> {
+        report::write_file(folder, "rtt.csv", &Table::of_records(&self.rows(), 3)?.csv())?;
+        report::write_file(folder, "rtt.json", &format!("{:#}\n", self.json()))?;
+        report::write_file(folder, "rtt.html", &page::build(self).html())
+    }
+}
