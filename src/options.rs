@@ -1,10 +1,17 @@
 //! Options that several commands share.
 
+use std::ffi::OsString;
+use std::io::{self, IsTerminal, Read};
+use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use anyhow::Context;
 use cornus_bench::local::CLUSTER_FILE;
+use cornus_client::Client;
+use cornus_commit::Protocol;
 use cornus_net::{Cluster, ConfigError, Topology};
+use cornus_proto::limits;
 
 use crate::exit::wrong_call;
 
@@ -32,7 +39,84 @@ impl Config {
     }
 }
 
+/// The options of every command that runs transactions.
+#[derive(clap::Args)]
+pub struct Connection {
+    #[command(flatten)]
+    config: Config,
+    /// The compute node that coordinates [default: the first that serves]
+    #[arg(long, value_name = "NAME")]
+    via: Option<String>,
+    /// The commit protocol [default: the cluster file's]
+    #[arg(long)]
+    protocol: Option<Protocol>,
+    /// Let transactions that ask for this pass each other's locks once they have begun to commit
+    #[arg(long)]
+    early_release: bool,
+}
+
+impl Connection {
+    pub fn client(&self) -> anyhow::Result<Client> {
+        let mut client = Client::new(self.config.load()?)?.early_release(self.early_release);
+        if let Some(node) = &self.via {
+            client = client.via(node)?;
+        }
+        let protocol = self.protocol.unwrap_or(client.cluster().protocol);
+        if self.early_release && !protocol.allows_early_release() {
+            return Err(wrong_call(format_args!("{protocol} cannot release locks early")));
+        }
+        Ok(client.protocol(protocol)?)
+    }
+}
+
 /// A `value_parser` for `--topology`.
 pub fn topology(name: &str) -> Result<Topology, ConfigError> {
     Topology::resolve(name, Path::new(""))
+}
+
+/// A `value_parser` for one protocol or `all`.
+pub fn protocols(name: &str) -> anyhow::Result<&'static [Protocol]> {
+    if name.trim().eq_ignore_ascii_case("all") {
+        return Ok(Protocol::ALL);
+    }
+    let named: Protocol = name.parse()?;
+    Ok(Protocol::ALL.chunks(1).find(|one| one[0] == named).unwrap_or_default())
+}
+
+/// A `value_parser` for `--replicas`.
+pub fn replicas(text: &str) -> Result<usize, String> {
+    within(1..=limits::REPLICAS)(text)
+}
+
+/// Makes a `value_parser` for a count.
+pub fn within(range: RangeInclusive<usize>) -> impl Fn(&str) -> Result<usize, String> + Clone {
+    move |text| {
+        let count = text.trim().parse().ok().filter(|count| range.contains(count));
+        count.ok_or_else(|| format!("give a whole number from {} to {}", range.start(), range.end()))
+    }
+}
+
+/// Each value once, in order of first mention.
+pub fn distinct<T: PartialEq + Clone>(values: &[T]) -> Vec<T> {
+    let firsts = values.iter().enumerate().filter(|&(index, value)| !values[..index].contains(value));
+    firsts.map(|(_, value)| value.clone()).collect()
+}
+
+/// The [`distinct`] values of a list option, or its default if there are none.
+pub fn or_default<T: PartialEq + Clone>(values: &[T], default: impl Into<Vec<T>>) -> Vec<T> {
+    if values.is_empty() { default.into() } else { distinct(values) }
+}
+
+/// A value from the command line, or else all of standard input.
+pub fn value_or_stdin(value: Option<OsString>) -> anyhow::Result<Vec<u8>> {
+    if let Some(value) = value {
+        return Ok(value.into_encoded_bytes());
+    }
+    if io::stdin().is_terminal() {
+        return Err(wrong_call("give the value as an argument, or pipe it in"));
+    }
+    let mut value = Vec::new();
+    io::stdin().take(limits::VALUE_BYTES as u64 + 1).read_to_end(&mut value).context("cannot read standard input")?;
+    anyhow::ensure!(value.len() <= limits::VALUE_BYTES, "the value is past the limit of {} bytes", limits::VALUE_BYTES);
+    Ok(value)
 }

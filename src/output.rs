@@ -44,3 +44,8 @@ pub fn line(bytes: &[u8]) -> anyhow::Result<()> {
 pub fn json(value: &impl serde::Serialize) -> anyhow::Result<()> {
     line(&serde_json::to_vec_pretty(value)?)
 }
+
+/// A key or a value for JSON, with U+FFFD for whatever is not UTF-8.
+pub fn text(bytes: &[u8]) -> serde_json::Value {
+    String::from_utf8_lossy(bytes).into()
+}

@@ -3,35 +3,83 @@
 mod acl;
 mod bench;
 mod check;
+mod completions;
+mod keys;
 mod locate;
+mod log;
+mod node;
+mod outcome;
+mod plan;
+mod rtt;
+mod status;
+mod txn;
 mod up;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Run a local cluster in the foreground
-    Up(up::Args),
+    /// Measure how many round trips each commit protocol takes
+    Rtt(rtt::Args),
+    /// Predict latency by protocol and placement, without running anything
+    Plan(plan::Args),
     /// Put a workload on a cluster, and measure it
     Bench(Box<bench::Args>),
+    /// Run a local cluster in the foreground
+    Up(up::Args),
+    /// Run one storage node in the foreground
+    Storage(node::Args),
+    /// Run one compute node in the foreground
+    Compute(node::Args),
+    /// Show nodes, leaders, lag and transactions in doubt
+    Status(status::Args),
+    /// Print a key's value
+    Get(keys::KeyArgs),
+    /// Set a key
+    Put(keys::PutArgs),
+    /// Remove a key
+    Delete(keys::KeyArgs),
+    /// Print the rows with a prefix or in a range
+    Scan(keys::ScanArgs),
+    /// Run a transaction of several operations
+    Txn(txn::Args),
+    /// Settle a transaction whose outcome is unknown
+    Outcome(outcome::Args),
     /// Print the partition of each key
     Locate(locate::Args),
+    /// Use the storage service on its own
+    Log(log::Args),
     /// Find out whether a store is safe to commit on
     Check(check::Args),
     /// Print the Redis users that keep each partition's data from the others
     Acl(acl::Args),
+    /// Print a shell's completion script
+    Completions(completions::Args),
 }
 
 impl Command {
     pub async fn run(self) -> anyhow::Result<()> {
         match self {
-            Self::Up(args) => up::run(args).await,
+            Self::Rtt(args) => rtt::run(args).await,
+            Self::Plan(args) => plan::run(&args),
             Self::Bench(args) => bench::run(*args).await,
+            Self::Up(args) => up::run(args).await,
+            Self::Storage(args) => node::run_storage(args).await,
+            Self::Compute(args) => node::run_compute(args).await,
+            Self::Status(args) => status::run(args).await,
+            Self::Get(args) => keys::get(args).await,
+            Self::Put(args) => keys::put(args).await,
+            Self::Delete(args) => keys::delete(args).await,
+            Self::Scan(args) => keys::scan(args).await,
+            Self::Txn(args) => txn::run(args).await,
+            Self::Outcome(args) => outcome::run(args).await,
             Self::Locate(args) => locate::run(&args),
+            Self::Log(args) => log::run(args).await,
             Self::Check(args) => check::run(args).await,
             Self::Acl(args) => acl::run(&args),
+            Self::Completions(args) => completions::run(&args),
         }
     }
 
     pub fn is_node(&self) -> bool {
-        false
+        matches!(self, Self::Storage(_) | Self::Compute(_))
     }
 }

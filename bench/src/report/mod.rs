@@ -25,6 +25,11 @@ pub use timeline::{Arrow, Timeline};
 /// The version that reports record.
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 
+/// The unit of every time in a report.
+pub fn millis(duration: std::time::Duration) -> f64 {
+    duration.as_nanos() as f64 / 1e6
+}
+
 /// Makes the folder and tries a write in it, so that a long run does not fail at its end.
 pub fn prepare_folder(folder: &Path) -> anyhow::Result<()> {
     let tried = std::fs::create_dir_all(folder).and_then(|()| tempfile::tempfile_in(folder).map(drop));

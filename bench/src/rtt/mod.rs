@@ -27,6 +27,7 @@ pub use results::{LEGEND, Measurement, Report, Row};
 use results::{Measured, Setting};
 
 use crate::local::{LocalCluster, Spec};
+use crate::report::millis;
 use crate::status::{Monitor, Status};
 
 /// The paper's six in its order, then our two.
@@ -192,10 +193,6 @@ fn mean_sync(before: &Status, after: &Status) -> Option<Duration> {
     });
     let (syncs, micros) = spans.fold((0, 0), |(syncs, micros), span| (syncs + span.0, micros + span.1));
     micros.saturating_mul(1000).checked_div(syncs).map(Duration::from_nanos)
-}
-
-fn millis(duration: Duration) -> f64 {
-    duration.as_nanos() as f64 / 1e6
 }
 
 /// By nearest rank. Zero if there is nothing to rank.

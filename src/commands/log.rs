@@ -1,0 +1,104 @@
+//! `cornus log`: the storage service's named keys, with no compute node between.
+
+use std::ffi::OsString;
+
+use anyhow::ensure;
+use bytes::Bytes;
+use cornus_log::Keys;
+use cornus_net::Endpoint;
+use cornus_proto::Entry;
+use serde_json::{Value, json};
+
+use crate::exit::wrong_call;
+use crate::options::{self, Config};
+use crate::output;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    config: Config,
+    /// Print JSON, with each key's version
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// Write a key if it is absent, and print the value that won
+    Once {
+        key: OsString,
+        /// [default: all of standard input]
+        #[arg(allow_negative_numbers = true)]
+        value: Option<OsString>,
+    },
+    /// Replace or delete a key if it is at a version, and print the new version
+    Cas {
+        key: OsString,
+        /// 0 means absent
+        version: u64,
+        /// [default: all of standard input]
+        #[arg(allow_negative_numbers = true)]
+        value: Option<OsString>,
+        /// Delete the key
+        #[arg(long, conflicts_with = "value")]
+        delete: bool,
+    },
+    /// Print a key's value
+    Get { key: OsString },
+    /// Print KEY<tab>VERSION<tab>VALUE for each key with a prefix
+    Scan {
+        prefix: Option<OsString>,
+        /// The most keys to print
+        #[arg(long, value_name = "N", value_parser = options::within(1..=u32::MAX as usize))]
+        limit: Option<usize>,
+    },
+}
+
+pub async fn run(Args { config, json, action }: Args) -> anyhow::Result<()> {
+    let cluster = config.load()?;
+    if cluster.storage.is_empty() {
+        return Err(wrong_call(
+            "`cornus log` needs Cornus's own storage nodes, and this cluster has an external store",
+        ));
+    }
+    let keys = Keys::new(&Endpoint::client(cluster));
+    let print = |entry: &Entry| if json { output::json(&describe(entry)) } else { output::line(&entry.value) };
+    match action {
+        Action::Once { key, value } => print(&keys.once(bytes(key), options::value_or_stdin(value)?.into()).await?),
+        Action::Get { key } => {
+            let entry = keys.get(bytes(key.clone())).await?;
+            ensure!(entry.version != 0, "the key {key:?} has no value");
+            print(&entry)
+        }
+        Action::Cas { key, version, value, delete } => {
+            let value = if delete { None } else { Some(options::value_or_stdin(value)?.into()) };
+            let swap = keys.compare_and_swap(bytes(key.clone()), version, value).await?;
+            let printed = match () {
+                () if json => output::json(&json!({"swapped": swap.swapped, "current": describe(&swap.current)})),
+                () if swap.swapped => outln!("{}", swap.current.version),
+                () => Ok(()),
+            };
+            ensure!(swap.swapped, "the key {key:?} is at version {}, not {version}", swap.current.version);
+            printed
+        }
+        Action::Scan { prefix, limit } => {
+            let entries = keys.scan(bytes(prefix.unwrap_or_default()), limit.unwrap_or(usize::MAX)).await?;
+            if json {
+                return output::json(&json!({"rows": entries.iter().map(describe).collect::<Vec<_>>()}));
+            }
+            let line =
+                |Entry { key, version, value }: &Entry| [key, format!("\t{version}\t").as_bytes(), value].concat();
+            entries.iter().try_for_each(|entry| output::line(&line(entry)))
+        }
+    }
+}
+
+fn bytes(argument: OsString) -> Bytes {
+    argument.into_encoded_bytes().into()
+}
+
+fn describe(entry: &Entry) -> Value {
+    json!({"key": output::text(&entry.key), "version": entry.version, "value": (entry.version != 0).then(|| output::text(&entry.value))})
+}

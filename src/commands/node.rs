@@ -1,0 +1,37 @@
+//! `cornus storage` and `cornus compute`: one node in the foreground. SIGTERM or Ctrl-C drains it.
+
+use crate::options::Config;
+use crate::signals;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    config: Config,
+    /// This node's name in the cluster file
+    #[arg(long)]
+    name: String,
+    /// Exit when standard input closes or the parent dies, as the nodes of a local cluster do
+    #[arg(long, hide = true)]
+    end_with_parent: bool,
+}
+
+pub async fn run_storage(args: Args) -> anyhow::Result<()> {
+    let (stop, cluster) = (args.watch_for_the_end()?, args.config.load()?);
+    cluster.storage_node(&args.name)?;
+    Ok(cornus_storage_node::run(cluster, &args.name, stop).await?)
+}
+
+pub async fn run_compute(args: Args) -> anyhow::Result<()> {
+    let (stop, cluster) = (args.watch_for_the_end()?, args.config.load()?);
+    cluster.compute_node(&args.name)?;
+    Ok(cornus_compute_node::run(cluster, &args.name, stop).await?)
+}
+
+impl Args {
+    fn watch_for_the_end(&self) -> std::io::Result<impl Future<Output = ()> + use<>> {
+        if self.end_with_parent {
+            cornus_bench::local::end_with_parent()?;
+        }
+        signals::stop_requested()
+    }
+}

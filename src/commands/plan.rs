@@ -1,0 +1,211 @@
+//! `cornus plan`: predicted latency by protocol and by placement. It runs nothing.
+
+use std::time::Duration;
+
+use cornus_bench::predict::{self, Layout, Placement};
+use cornus_bench::report::{Cell, Table, VERSION, millis};
+use cornus_commit::Protocol;
+use cornus_net::Topology;
+use cornus_net::config::parse_duration;
+use serde::Serialize;
+use serde_json::json;
+
+use crate::exit::wrong_call;
+use crate::options::{self, or_default, within};
+use crate::output;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// same-region, cross-region, us, global or a topology file
+    #[arg(long, value_name = "NAME|FILE", default_value = "global", value_parser = options::topology)]
+    topology: Topology,
+    /// Give every link this round trip
+    #[arg(long, value_name = "DUR", value_parser = parse_duration, conflicts_with = "topology")]
+    rtt: Option<Duration>,
+    /// The region of the clients and their coordinator [default: the topology's first]
+    #[arg(long, value_name = "REGION")]
+    region: Option<String>,
+    /// The regions of the other participants [default: the topology's next]
+    #[arg(long, value_name = "A,B", value_delimiter = ',')]
+    remote: Vec<String>,
+    /// Replica counts, each from 1 to 7 [default: 3,5]
+    #[arg(long, value_name = "N,N", value_delimiter = ',', value_parser = options::replicas)]
+    replicas: Vec<usize>,
+    /// The protocol that placements are ranked for
+    #[arg(long, default_value = "cornus")]
+    protocol: Protocol,
+    /// Placements to list for each number of failed regions survived
+    #[arg(long, value_name = "N", default_value_t = 3, value_parser = within(1..=10_000))]
+    top: usize,
+    /// Print JSON in place of tables
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct Row {
+    protocol: &'static str,
+    topology: String,
+    replicas: usize,
+    link_rtt_ms: f64,
+    predicted_rtts: f64,
+    predicted_ms: f64,
+    syncs: u32,
+    /// Under the protocol's own best placement that survives the loss of any one region.
+    best: Option<Ranked>,
+}
+
+#[derive(Serialize)]
+struct Ranked {
+    protocol: &'static str,
+    predicted_ms: f64,
+    replicas: Vec<String>,
+    leaders: Vec<String>,
+    leaders_are_nearest: bool,
+    regions_survived: usize,
+    fatal_regions: Vec<String>,
+}
+
+pub fn run(args: &Args) -> anyhow::Result<()> {
+    let topology = &args.rtt.map_or_else(|| args.topology.clone(), Topology::uniform);
+    let layout = Layout { topology, participants: &args.participants(topology)? };
+    let (mut all_rows, mut all_ranked) = (Vec::new(), Vec::new());
+    for replicas in or_default(&args.replicas, [3, 5]) {
+        let rows: Vec<_> = Protocol::ALL.iter().map(|&protocol| Row::new(layout, replicas, protocol)).collect();
+        let placements = predict::rank(layout, replicas, args.protocol);
+        let best = placements
+            .chunk_by(|a, b| a.regions_survived() == b.regions_survived())
+            .flat_map(|alike| alike.iter().take(args.top));
+        let ranked: Vec<_> = best.map(|placement| Ranked::new(layout, placement, args.protocol)).collect();
+        if !args.json {
+            print(layout, replicas, &rows, &ranked)?;
+        }
+        all_rows.extend(rows);
+        all_ranked.extend(ranked);
+    }
+    if args.json {
+        let participants = names(layout, layout.participants.iter().copied());
+        return output::json(
+            &json!({"rows": all_rows, "placements": all_ranked, "participants": participants, "version": VERSION}),
+        );
+    }
+    if all_ranked.iter().any(|ranked| !ranked.leaders_are_nearest) {
+        outln!("* Not the nearest replicas, which a cluster picks as leaders by itself.")?;
+    }
+    outln!("Predictions of commit latency count the network alone. `cornus rtt` measures it.")
+}
+
+impl Args {
+    fn participants(&self, topology: &Topology) -> anyhow::Result<Vec<usize>> {
+        let regions = topology.regions();
+        let find = |region: &String| {
+            let known =
+                if regions.is_empty() { "none, as all its links are alike".to_owned() } else { regions.join(", ") };
+            let unknown = || {
+                wrong_call(format_args!("the topology {} has no region {region:?}; it has {known}", topology.name()))
+            };
+            topology.index(region).ok_or_else(unknown)
+        };
+        let home = self.region.as_ref().map_or(Ok(0), find)?;
+        let remote = self.remote.iter().map(find).collect::<anyhow::Result<Vec<_>>>()?;
+        let remote = if remote.is_empty() { vec![(home + 1) % regions.len().max(1)] } else { remote };
+        Ok([vec![home], remote].concat())
+    }
+}
+
+impl Row {
+    fn new(layout: Layout, replicas: usize, protocol: Protocol) -> Self {
+        let model = layout.model(&layout.in_turn(replicas));
+        let robust = predict::rank(layout, replicas, protocol)
+            .into_iter()
+            .filter(|p| p.leaders_are_nearest && p.regions_survived() > 0);
+        let best = robust.min_by_key(|placement| layout.model(placement).cost(protocol).network);
+        Self {
+            protocol: protocol.name(),
+            topology: layout.topology.name().to_owned(),
+            replicas,
+            link_rtt_ms: millis(model.link().1),
+            predicted_rtts: model.round_trips(protocol),
+            predicted_ms: millis(model.cost(protocol).network),
+            syncs: model.cost(protocol).syncs,
+            best: best.map(|placement| Ranked::new(layout, &placement, protocol)),
+        }
+    }
+}
+
+impl Ranked {
+    fn new(layout: Layout, placement: &Placement, protocol: Protocol) -> Self {
+        Self {
+            protocol: protocol.name(),
+            predicted_ms: millis(layout.model(placement).cost(protocol).network),
+            replicas: names(layout, placement.replicas.iter().copied()),
+            leaders: names(layout, placement.leaders.iter().map(|&leader| placement.replicas[leader])),
+            leaders_are_nearest: placement.leaders_are_nearest,
+            regions_survived: placement.regions_survived(),
+            fatal_regions: names(layout, placement.fatal_regions()),
+        }
+    }
+
+    fn survives(&self) -> String {
+        match self.regions_survived {
+            0 => format!("any but {}", self.fatal_regions.join(", ")),
+            1 => "any region".to_owned(),
+            count => format!("any {count} regions"),
+        }
+    }
+}
+
+fn print(layout: Layout, replicas: usize, rows: &[Row], ranked: &[Ranked]) -> anyhow::Result<()> {
+    outln!("{}, replicas: {replicas}", layout.topology.name())?;
+    if let Some((home, remote)) = names(layout, layout.participants.iter().copied()).split_first() {
+        outln!("Clients and coordinator in {home}, other participants in {}.", remote.join(", "))?;
+        outln!(
+            "Replicas in {}, as `cornus rtt` places them.",
+            spread(&names(layout, layout.in_turn(replicas).replicas))
+        )?;
+    }
+    let columns = [
+        "protocol",
+        "predicted\nms",
+        "predicted\nRTTs",
+        "syncs",
+        "at best\nms",
+        "with replicas that survive\nthe loss of any region",
+    ];
+    let mut table = Table::new(columns.into_iter().take(if rows.iter().any(|row| row.best.is_some()) { 6 } else { 4 }));
+    for row in rows {
+        let figures =
+            [Cell::Number(row.predicted_ms, 1), Cell::Number(row.predicted_rtts, 2), Cell::count(row.syncs.into())];
+        let best = row.best.iter().flat_map(|best| [Cell::Number(best.predicted_ms, 1), spread(&best.replicas).into()]);
+        table.push([row.protocol.into()].into_iter().chain(figures).chain(best));
+    }
+    outln!("{}\n", table.text())?;
+    let Some(first) = ranked.first() else { return Ok(()) };
+    let mut table = Table::new(["survives the loss of", "ms", "replicas", "leaders, by participant"]);
+    for ranked in ranked {
+        let leaders = ranked.leaders.join(", ") + if ranked.leaders_are_nearest { "" } else { " *" };
+        table.push([
+            ranked.survives().into(),
+            Cell::Number(ranked.predicted_ms, 1),
+            spread(&ranked.replicas).into(),
+            leaders.into(),
+        ]);
+    }
+    outln!("Best placements for {}:\n{}\n", first.protocol, table.text())
+}
+
+/// None where all links are alike.
+fn names(layout: Layout, regions: impl IntoIterator<Item = usize>) -> Vec<String> {
+    regions.into_iter().filter_map(|region| layout.topology.regions().get(region).cloned()).collect()
+}
+
+/// Such as `east-us x2, west-europe`.
+fn spread(regions: &[String]) -> String {
+    let counted = options::distinct(regions).into_iter().map(|name| {
+        match regions.iter().filter(|other| **other == name).count() {
+            1 => name,
+            count => format!("{name} x{count}"),
+        }
+    });
+    counted.collect::<Vec<_>>().join(", ")
+}

@@ -1,0 +1,148 @@
+//! What `cornus txn` is asked to do, from a JSON line or from words.
+
+use cornus_client::Op;
+use serde::Deserialize;
+
+#[derive(Debug, PartialEq)]
+pub struct Request {
+    pub ops: Vec<Op>,
+    /// For each operation, whether its result is rows.
+    pub scans: Vec<bool>,
+    pub commit: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "an object with \"ops\"")]
+struct Line {
+    ops: Vec<Fields>,
+    commit: Option<bool>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "an operation such as {\"get\":\"a\"}")]
+struct Fields {
+    get: Option<String>,
+    put: Option<String>,
+    delete: Option<String>,
+    append: Option<String>,
+    add: Option<String>,
+    scan: Option<String>,
+    value: Option<String>,
+    delta: Option<i64>,
+    end: Option<String>,
+    limit: Option<u32>,
+}
+
+impl Request {
+    pub fn from_json(line: &[u8]) -> Result<Self, String> {
+        if line.contains(&0) {
+            return Err("it has a zero byte; send UTF-8, not UTF-16".to_owned());
+        }
+        let line = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line);
+        let Line { ops, commit } = serde_json::from_slice(line)
+            .map_err(|error| error.to_string().replace(" at line 1 column", " at column"))?;
+        Self::new(ops, commit.unwrap_or(true))
+    }
+
+    pub fn from_words(words: &[String]) -> Result<Self, String> {
+        let (mut words, mut ops) = (words.iter(), Vec::new());
+        while let Some(verb) = words.next() {
+            let mut next = |what| words.next().cloned().ok_or_else(|| format!("{verb} lacks its {what}"));
+            let none = Fields::default();
+            ops.push(match verb.to_ascii_lowercase().as_str() {
+                "get" => Fields { get: Some(next("key")?), ..none },
+                "put" => Fields { put: Some(next("key")?), value: Some(next("value")?), ..none },
+                "delete" => Fields { delete: Some(next("key")?), ..none },
+                "append" => Fields { append: Some(next("key")?), value: Some(next("value")?), ..none },
+                "scan" => Fields { scan: Some(next("start")?), end: Some(next("end")?), ..none },
+                "add" => {
+                    let (key, delta) = (next("key")?, next("delta")?);
+                    let delta = delta.parse().map_err(|_| format!("the delta {delta:?} is not a 64-bit integer"))?;
+                    Fields { add: Some(key), delta: Some(delta), ..none }
+                }
+                _ => return Err(format!("{verb:?} is not get, put, delete, append, add or scan")),
+            });
+        }
+        Self::new(ops, true)
+    }
+
+    fn new(ops: Vec<Fields>, commit: bool) -> Result<Self, String> {
+        let scans = ops.iter().map(|op| op.scan.is_some()).collect();
+        let ops = ops
+            .into_iter()
+            .zip(1..)
+            .map(|(op, number)| op.into_op().map_err(|cause| format!("operation {number} {cause}")));
+        Ok(Self { ops: ops.collect::<Result<_, _>>()?, scans, commit })
+    }
+}
+
+impl Fields {
+    fn into_op(self) -> Result<Op, &'static str> {
+        let Self { get, put, delete, append, add, scan, value, delta, end, limit } = self;
+        let verbs = [("get", get), ("put", put), ("delete", delete), ("append", append), ("add", add), ("scan", scan)];
+        let mut verbs = verbs.into_iter().filter_map(|(verb, key)| Some((verb, key?)));
+        let (Some((verb, key)), None) = (verbs.next(), verbs.next()) else {
+            return Err("needs exactly one of get, put, delete, append, add and scan");
+        };
+        match (verb, value, delta, end, limit) {
+            ("get", None, None, None, None) => Ok(Op::get(key)),
+            ("delete", None, None, None, None) => Ok(Op::delete(key)),
+            ("put", Some(value), None, None, None) => Ok(Op::put(key, value)),
+            ("append", Some(value), None, None, None) => Ok(Op::append(key, value)),
+            ("add", None, Some(delta), None, None) => Ok(Op::add(key, delta)),
+            ("scan", None, None, end, limit) => Ok(Op::scan(key, end.unwrap_or_default(), limit.unwrap_or(0))),
+            ("put" | "append", ..) => Err("takes a `value` and nothing else"),
+            ("add", ..) => Err("takes a `delta` and nothing else"),
+            ("scan", ..) => Err("takes an `end` and a `limit` at most"),
+            _ => Err("takes nothing but its key"),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    const LINE: &str = r#"{"ops":[{"get":"a"},{"put":"b","value":"x"},{"append":"c","value":"y"},{"add":"n","delta":-5},{"delete":"d"}]}"#;
+
+    #[test]
+    fn words_and_json_ask_for_the_same() {
+        let ops = vec![Op::get("a"), Op::put("b", "x"), Op::append("c", "y"), Op::add("n", -5), Op::delete("d")];
+        let expected = Ok(Request { ops, scans: vec![false; 5], commit: true });
+        let words: Vec<_> = "get a PUT b x append c y add n -5 delete d".split(' ').map(str::to_owned).collect();
+        assert_eq!(Request::from_words(&words), expected);
+        assert_eq!(Request::from_json(format!("\u{feff}{LINE}\r").as_bytes()), expected);
+    }
+
+    #[test]
+    fn a_wrong_line_names_its_cause() {
+        for (line, cause) in [
+            (r#"{"ops":[{"put":"a"}]}"#, "operation 1 takes a `value`"),
+            (r#"{"ops":[{"get":"a"},{"get":"a","put":"b"}]}"#, "operation 2 needs exactly one of"),
+            (r#"{"ops":[{"get":"a","value":"x"}]}"#, "operation 1 takes nothing but its key"),
+            (r#"{"ops":[],"comit":false}"#, "unknown field `comit`"),
+            (r#"{"ops":[{"add":"a","delta":1.5}]}"#, "invalid type: floating point"),
+            ("{\0\"\0", "it has a zero byte"),
+        ] {
+            let error = Request::from_json(line.as_bytes()).unwrap_err();
+            assert!(error.starts_with(cause), "{line}: {error}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), cases: 2000, ..Default::default() })]
+
+        #[test]
+        fn any_bytes_give_a_request_or_a_cause(at in 0..LINE.len(), length in 0..2 * LINE.len(), new in "[ -~]{0,2}|(?s:.{0,40})", raw: Option<u8>) {
+            let mut line = LINE.as_bytes().to_vec();
+            line.splice(at..(at + length % 8 * (length / 8)).min(LINE.len()), new.bytes().chain(raw));
+            match Request::from_json(&line) {
+                Ok(request) => prop_assert_eq!(request.ops.len(), request.scans.len()),
+                Err(cause) => prop_assert!(!cause.is_empty()),
+            }
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! Runs requests one after another, and keeps a transaction open between them when asked to.
+
+use cornus_client::{Client, Error, OpResult, Transaction, TxnId};
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use super::Request;
+use crate::output::text;
+
+pub struct Session {
+    client: Client,
+    open: Option<Transaction>,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Outcome {
+    Committed,
+    Aborted,
+    Unknown,
+    Open,
+}
+
+#[derive(Serialize)]
+pub struct Answer {
+    pub outcome: Outcome,
+    /// `None` if a wrong line began no transaction.
+    pub id: Option<String>,
+    /// One for each operation. All are null unless the outcome is committed or open.
+    results: Vec<Value>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
+}
+
+impl Session {
+    pub fn new(client: Client) -> Self {
+        Self { client, open: None }
+    }
+
+    pub async fn answer(&mut self, request: Request) -> Answer {
+        let scans = request.scans.clone();
+        let (outcome, id, reason) = match self.run(request).await {
+            Ok((id, results)) => {
+                let outcome = if self.open.is_some() { Outcome::Open } else { Outcome::Committed };
+                let results = results.iter().zip(scans).map(|(result, is_scan)| describe(result, is_scan)).collect();
+                return Answer { outcome, id: Some(id.to_string()), results, reason: None };
+            }
+            Err(Error::Unknown { id, reason }) => (Outcome::Unknown, Some(id), reason.to_string()),
+            Err(Error::Aborted { id, reason }) => (Outcome::Aborted, Some(id), reason.to_string()),
+            Err(never_sent) => (Outcome::Aborted, None, never_sent.to_string()),
+        };
+        Answer {
+            outcome,
+            id: id.map(|id| id.to_string()),
+            results: vec![Value::Null; scans.len()],
+            reason: Some(reason),
+        }
+    }
+
+    /// Rolls back the open transaction, if any: after a wrong line it would commit with a piece missing.
+    pub async fn abort(&mut self, reason: String) -> Answer {
+        let id = self.open.as_ref().map(|txn| txn.id().to_string());
+        if let Some(txn) = self.open.take() {
+            txn.roll_back().await;
+        }
+        Answer { outcome: Outcome::Aborted, id, results: Vec::new(), reason: Some(reason) }
+    }
+
+    async fn run(&mut self, Request { ops, commit, .. }: Request) -> Result<(TxnId, Vec<OpResult>), Error> {
+        let mut txn = match self.open.take() {
+            Some(txn) => txn,
+            None if commit => return self.client.run(ops).await.map(|done| (done.id, done.results)),
+            None => self.client.begin().await,
+        };
+        if commit {
+            return txn.commit_with(ops).await.map(|done| (done.id, done.results));
+        }
+        let results = txn.execute(ops).await?;
+        Ok((self.open.insert(txn).id(), results))
+    }
+}
+
+fn describe(result: &OpResult, is_scan: bool) -> Value {
+    if is_scan {
+        return result.rows.iter().map(|(key, value)| json!({"key": text(key), "value": text(value)})).collect();
+    }
+    result.value.as_deref().map_or(Value::Null, text)
+}
