@@ -4,6 +4,7 @@ mod acl;
 mod bench;
 mod check;
 mod completions;
+mod experiment;
 mod keys;
 mod locate;
 mod log;
@@ -23,6 +24,8 @@ pub enum Command {
     Plan(plan::Args),
     /// Put a workload on a cluster, and measure it
     Bench(Box<bench::Args>),
+    /// Redo one of the paper's sweeps, or all, and write a report
+    Experiment(experiment::Args),
     /// Run a local cluster in the foreground
     Up(up::Args),
     /// Run one storage node in the foreground
@@ -61,6 +64,7 @@ impl Command {
             Self::Rtt(args) => rtt::run(args).await,
             Self::Plan(args) => plan::run(&args),
             Self::Bench(args) => bench::run(*args).await,
+            Self::Experiment(args) => experiment::run(args).await,
             Self::Up(args) => up::run(args).await,
             Self::Storage(args) => node::run_storage(args).await,
             Self::Compute(args) => node::run_compute(args).await,

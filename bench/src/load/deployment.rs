@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cornus_net::Cluster;
-use cornus_net::config::format_duration;
+use cornus_net::config::{format_duration, redact_url};
 use cornus_proto::{Body, Probe, reply};
 use serde::Serialize;
 
@@ -33,7 +33,7 @@ impl Deployment {
             local: local.is_some(),
             partitions: cluster.partitions,
             replicas: cluster.storage.len(),
-            backend: cluster.backend.as_deref().map(cornus_log::external::redact),
+            backend: cluster.backend.as_deref().map(redact_url),
             emulated_topology: emulate.map(|emulate| emulate.topology.name().to_owned()),
             emulated_store_rtt: emulate.and_then(|emulate| emulate.store_rtt).map(format_duration),
             data_in_memory: local.filter(|_| cluster.backend.is_none()).map(LocalCluster::is_in_memory),

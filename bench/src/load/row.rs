@@ -85,12 +85,6 @@ impl Latency {
         let mean = (count > 0).then(|| mean_ms(samples.total, count));
         Self { mean, p50: quantile(0.5), p99: quantile(0.99), max: quantile(1.0), samples: count }
     }
-
-    pub(crate) fn over(durations: &[Duration]) -> Self {
-        let mut samples = Samples::default();
-        durations.iter().for_each(|&duration| samples.record(duration));
-        Self::of(&samples)
-    }
 }
 
 impl Breakdown {

@@ -34,7 +34,7 @@ impl Slots {
         if !cluster.compute.is_empty() {
             return Err(in_use("this cluster's compute nodes own them"));
         }
-        let logs = cornus_log::external::open(&Endpoint::client(cluster.clone())).await?;
+        let logs = cornus_log::open(&Endpoint::client(cluster.clone()), Arc::new(|_, _, _| {})).await?;
         let mut slots = Self { logs, epochs: Vec::new(), data: noise(RECORD_BYTES).into(), written: Cell::new(0) };
         slots.epochs = try_join_all((0..cluster.partitions).map(|partition| slots.next_epoch(partition))).await?;
         let claim = CLAIM_MARK << 32 | env::random() >> 32;

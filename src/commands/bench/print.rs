@@ -1,6 +1,7 @@
 //! A run's results as a table, as JSON, or as YCSB prints them.
 
-use cornus_bench::load::{Latency, Row};
+use cornus_bench::load::{Breakdown, Latency, Row};
+use cornus_bench::report::{Cell, Machine, Table, VERSION};
 use serde::Serialize;
 
 use super::Args;
@@ -13,12 +14,14 @@ pub struct Results {
     pub check: Option<String>,
     /// Between the first two compute nodes, by pings just before the run.
     pub link_rtt_ms: Option<f64>,
+    version: &'static str,
+    machine: Machine,
     settings: serde_json::Value,
 }
 
 impl Results {
     pub fn new(rows: Vec<Row>, settings: serde_json::Value) -> Self {
-        Self { rows, check: None, link_rtt_ms: None, settings }
+        Self { rows, check: None, link_rtt_ms: None, version: VERSION, machine: Machine::describe(), settings }
     }
 
     pub fn print(&self, args: &Args, operations: u32) -> anyhow::Result<()> {
@@ -32,41 +35,47 @@ impl Results {
     }
 
     fn tables(&self) -> anyhow::Result<()> {
-        let counts = |row: &Row| {
-            let Latency { mean, p50, p99, .. } = row.latency_ms;
-            let counts = [row.committed, row.aborted, row.unknown].map(|count| count.to_string());
-            Some([&[format!("{:.1}", row.throughput)][..], &counts, &[mean, p50, p99].map(millis)].concat())
-        };
-        self.table("all", &["a second", "committed", "aborted", "unknown", "mean ms", "p50 ms", "p99 ms"], counts)?;
-        let distributed = |row: &Row| {
-            let (Latency { mean, p50, p99, .. }, parts) = (row.distributed_latency_ms, row.distributed_breakdown_ms?);
-            let parts = [parts.execution, parts.prepare, parts.commit, parts.abort, parts.other].map(Some);
-            Some([mean, p50, p99].into_iter().chain(parts).map(millis).collect())
-        };
-        let columns = ["mean ms", "p50 ms", "p99 ms", "execution", "prepare", "commit", "abort", "other"];
-        self.table("distributed", &columns, distributed)?;
+        let millis = |ms| Cell::optional(ms, 3);
+        let latency = |Latency { mean, p50, p99, .. }| [mean, p50, p99].map(millis);
+        let mut all = Table::new([
+            "protocol",
+            "commits\na second",
+            "committed",
+            "aborted",
+            "unknown",
+            "mean\nms",
+            "p50\nms",
+            "p99\nms",
+        ]);
+        let mut distributed = Table::new([
+            "distributed\ntransactions",
+            "mean\nms",
+            "p50\nms",
+            "p99\nms",
+            "execution",
+            "prepare",
+            "commit",
+            "abort",
+            "other",
+        ]);
+        for row in &self.rows {
+            let name = [Cell::from(format!("{}{}", row.protocol, if row.cpu_bound { " *" } else { "" }))];
+            let counts = [row.committed, row.aborted, row.unknown].map(Cell::count);
+            all.push([&name[..], &[Cell::Number(row.throughput, 1)], &counts, &latency(row.latency_ms)].concat());
+            if let Some(Breakdown { execution, prepare, commit, abort, other, .. }) = row.distributed_breakdown_ms {
+                let parts = [execution, prepare, commit, abort, other].map(Some).map(millis);
+                distributed.push([&name[..], &latency(row.distributed_latency_ms), &parts].concat());
+            }
+        }
+        outln!("{}", all.text())?;
+        if self.rows.iter().any(|row| row.distributed_breakdown_ms.is_some()) {
+            outln!("\n{}", distributed.text())?;
+        }
         if self.rows.iter().any(|row| row.cpu_bound) {
-            outln!("* The processor was saturated, so it and not the network set this result.")?;
+            outln!("\n* The processor was saturated, so it and not the network set this result.")?;
         }
-        self.check.iter().try_for_each(|check| outln!("check: {check}"))
+        self.check.iter().try_for_each(|check| outln!("\ncheck: {check}"))
     }
-
-    fn table(&self, title: &str, columns: &[&str], cells: impl Fn(&Row) -> Option<Vec<String>>) -> anyhow::Result<()> {
-        let name = |row: &Row| format!("{}{}", row.protocol, if row.cpu_bound { " *" } else { "" });
-        let rows: Vec<_> = self.rows.iter().filter_map(|row| Some((name(row), cells(row)?))).collect();
-        if rows.is_empty() {
-            return Ok(());
-        }
-        let header = (title.to_owned(), columns.iter().map(ToString::to_string).collect());
-        for (name, cells) in [header].iter().chain(&rows) {
-            outln!("{name:<18}{}", cells.iter().map(|cell| format!(" {cell:>10}")).collect::<String>())?;
-        }
-        outln!("")
-    }
-}
-
-fn millis(value: Option<f64>) -> String {
-    value.map_or_else(|| "-".to_owned(), |value| format!("{value:.3}"))
 }
 
 fn ycsb_lines(row: &Row, operations: u32) -> anyhow::Result<()> {

@@ -1,0 +1,106 @@
+//! The sweeps of the Cornus paper's evaluation, and the report on them.
+//!
+//! A sweep is one or more panels, and a panel is one chart's worth of points. The report is written
+//! again after every point, so whatever ends a run leaves the finished ones.
+
+mod charts;
+mod page;
+mod record;
+mod runner;
+mod sweeps;
+mod termination;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use cornus_net::{Cluster, ConfigError};
+pub use page::Report;
+pub use runner::{Progress, run};
+use serde::Serialize;
+pub use sweeps::{Delays, Sweep};
+
+use crate::load::{Pace, Variant};
+use crate::workload::Spec;
+
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Settings {
+    /// The `cornus` binary.
+    pub program: PathBuf,
+    pub backend: Option<String>,
+    /// A running cluster, in place of local ones.
+    pub cluster: Option<Arc<Cluster>>,
+    /// `None` for those that the paper used in each sweep.
+    pub delays: Option<Delays>,
+    /// Short trials and small rows.
+    pub quick: bool,
+    /// These replace what `quick` or its absence gives.
+    pub trials: Option<u32>,
+    pub duration: Option<Duration>,
+    pub clients_a_node: Option<u32>,
+    pub rows: Option<u32>,
+    pub tpcc_scale: Option<f64>,
+    pub seed: u64,
+}
+
+impl Settings {
+    pub fn new(program: PathBuf) -> Self {
+        Self {
+            program,
+            backend: None,
+            cluster: None,
+            delays: None,
+            quick: false,
+            trials: None,
+            duration: None,
+            clients_a_node: None,
+            rows: None,
+            tpcc_scale: None,
+            seed: 1,
+        }
+    }
+}
+
+/// The points that share a chart.
+#[derive(Debug, Clone, Serialize)]
+struct Panel {
+    sweep: Sweep,
+    /// Names its files.
+    id: String,
+    title: String,
+    /// What its points differ in.
+    varies: &'static str,
+    #[serde(skip)]
+    variants: Vec<Variant>,
+    points: Vec<Point>,
+}
+
+#[derive(Debug, Clone, Serialize)]
+struct Point {
+    x: String,
+    shape: Shape,
+    /// `None` where the termination protocol is timed instead.
+    workload: Option<Spec>,
+    load: Pace,
+    /// The paper's figure for each variant, in the panel's order.
+    #[serde(skip)]
+    published: Vec<f64>,
+}
+
+/// The local cluster that a point needs.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize)]
+struct Shape {
+    nodes: u32,
+    replicas: usize,
+    link_rtt_ms: Option<f64>,
+    store_rtt_ms: Option<f64>,
+}
+
+impl Panel {
+    fn validate(&self) -> Result<(), ConfigError> {
+        self.points
+            .iter()
+            .try_for_each(|point| point.load.validate().and(point.workload.iter().try_for_each(Spec::validate)))
+    }
+}

@@ -1,0 +1,292 @@
+//! What each sweep varies, and what was published for it.
+//!
+//! Published latencies are means in ms, from the result files of the authors' testbed (CloudOLTP/Cornus).
+
+use std::time::Duration;
+
+use cornus_commit::Protocol;
+use serde::Serialize;
+
+use super::{Panel, Point, Settings, Shape};
+use crate::load::{Pace, Variant};
+use crate::workload::{Distribution, Mix, Spec, TpccSettings, YcsbSettings};
+
+/// Between the paper's compute nodes.
+const LINK_MS: f64 = 0.5;
+const PAIR: [Protocol; 2] = [Protocol::TWO_PC, Protocol::CORNUS];
+const NODE_COUNTS: [u32; 4] = [2, 4, 6, 8];
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(into = "&str")]
+#[non_exhaustive]
+pub enum Sweep {
+    Scalability,
+    ReadOnly,
+    Contention,
+    Termination,
+    EarlyLockRelease,
+    CoordinatorLog,
+    Replicas,
+}
+
+/// The emulated network and store.
+#[derive(Debug, Clone, Copy, PartialEq)]
+#[non_exhaustive]
+pub enum Delays {
+    Redis,
+    Blob,
+    /// The paper's network, and a store whose write takes this long.
+    Write(Duration),
+    /// The machine and the store as they are.
+    None,
+}
+
+impl Delays {
+    /// Of a conditional write, which every vote is here.
+    fn write_ms(self) -> Option<f64> {
+        match self {
+            Self::Redis => Some(1.96),
+            Self::Blob => Some(10.4),
+            Self::Write(time) => Some(time.as_secs_f64() * 1e3),
+            Self::None => None,
+        }
+    }
+
+    fn label(self) -> String {
+        match (self, self.write_ms()) {
+            (Self::Redis, _) => "Redis delays".to_owned(),
+            (Self::Blob, _) => "Blob delays".to_owned(),
+            (_, Some(ms)) => format!("{ms} ms a write"),
+            (_, None) => "no added delay".to_owned(),
+        }
+    }
+}
+
+impl From<Sweep> for &str {
+    fn from(sweep: Sweep) -> Self {
+        sweep.name()
+    }
+}
+
+impl Sweep {
+    pub const ALL: &[Self] = &[
+        Self::Scalability,
+        Self::ReadOnly,
+        Self::Contention,
+        Self::Termination,
+        Self::EarlyLockRelease,
+        Self::CoordinatorLog,
+        Self::Replicas,
+    ];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Scalability => "scalability",
+            Self::ReadOnly => "read-only",
+            Self::Contention => "contention",
+            Self::Termination => "termination",
+            Self::EarlyLockRelease => "early-lock-release",
+            Self::CoordinatorLog => "coordinator-log",
+            Self::Replicas => "replicas",
+        }
+    }
+
+    /// Why it cannot run with these settings, if it cannot.
+    pub fn obstacle(self, settings: &Settings) -> Option<&'static str> {
+        match self {
+            Self::Scalability | Self::Termination | Self::Replicas if settings.cluster.is_some() => {
+                Some("it changes the cluster, so it must start its own")
+            }
+            Self::Replicas if settings.backend.is_some() => Some("it varies Cornus's own storage nodes"),
+            _ => None,
+        }
+    }
+
+    pub(super) fn panels(self, settings: &Settings) -> Vec<Panel> {
+        let builders = |papers: &[Delays]| {
+            let chosen = if settings.cluster.is_some() { Some(Delays::None) } else { settings.delays };
+            let delays = chosen.map_or_else(|| papers.to_vec(), |chosen| vec![chosen]);
+            delays.into_iter().map(|delays| Builder { sweep: self, settings, delays })
+        };
+        let (redis, both) = ([Delays::Redis], [Delays::Redis, Delays::Blob]);
+        match self {
+            Self::Scalability => builders(&both).map(Builder::scalability).collect(),
+            Self::ReadOnly => builders(&redis).map(Builder::read_only).collect(),
+            Self::Contention => builders(&redis).flat_map(|builder| [builder.skew(), builder.warehouses()]).collect(),
+            Self::Termination => builders(&both).map(Builder::termination).collect(),
+            Self::EarlyLockRelease => builders(&redis).map(Builder::early_lock_release).collect(),
+            Self::CoordinatorLog => builders(&[SLOW_STORE]).map(Builder::coordinator_log).collect(),
+            Self::Replicas => {
+                builders(&redis).flat_map(|builder| [builder.replicas(0.46), builder.replicas(68.0)]).collect()
+            }
+        }
+    }
+}
+
+const SLOW_STORE: Delays = Delays::Write(Duration::from_millis(100));
+
+#[derive(Clone, Copy)]
+struct Builder<'a> {
+    sweep: Sweep,
+    settings: &'a Settings,
+    delays: Delays,
+}
+
+impl Builder<'_> {
+    fn scalability(self) -> Panel {
+        let point = |nodes| Point {
+            published: match (self.delays, nodes) {
+                (Delays::Redis, 2) => vec![5.44, 3.14],
+                (Delays::Redis, 8) => vec![5.43, 4.02],
+                (Delays::Blob, 2) => vec![18.0, 9.6],
+                _ => Vec::new(),
+            },
+            ..self.point(nodes, self.shape(nodes), Spec::Ycsb(self.ycsb()))
+        };
+        self.panel(self.store(), "YCSB by cluster size", "compute nodes", &PAIR, NODE_COUNTS.map(point))
+    }
+
+    fn read_only(self) -> Panel {
+        let point = |reads: f64| Point {
+            published: self.on_redis(reads == 0.0, [5.26, 3.2]),
+            ..self.two_nodes(reads, YcsbSettings { mix: Mix::reads(reads), ..self.ycsb() })
+        };
+        let points = [0.0, 0.9, 0.95, 0.98, 1.0].map(point);
+        self.panel("", "YCSB by share of reads", "read probability", &PAIR, points)
+    }
+
+    fn skewed(self, theta: f64) -> Point {
+        self.two_nodes(theta, YcsbSettings { distribution: Distribution::Zipfian { theta }, ..self.ycsb() })
+    }
+
+    fn skew(self) -> Panel {
+        let published = |theta| [self.on_redis(theta == 0.0, [5.2, 3.2]), self.on_redis(theta == 0.99, [45.5, 42.9])];
+        let point = |theta| Point { published: published(theta).concat(), ..self.skewed(theta) };
+        self.panel("ycsb", "YCSB by skew", "Zipf θ", &PAIR, [0.0, 0.5, 0.7, 0.9, 0.99].map(point))
+    }
+
+    fn warehouses(self) -> Panel {
+        let scale = self.settings.tpcc_scale.unwrap_or(if self.settings.quick { 0.005 } else { 0.1 });
+        let tpcc = |warehouses| Spec::Tpcc(TpccSettings { warehouses, scale, ..TpccSettings::default() });
+        let points = [1, 4, 16, 64].map(|warehouses| self.point(warehouses, self.shape(2), tpcc(warehouses)));
+        self.panel("tpcc", "TPC-C by warehouses", "warehouses a node", &PAIR, points)
+    }
+
+    fn termination(self) -> Panel {
+        let point = |nodes| {
+            let mut point = Point { workload: None, ..self.point(nodes, self.shape(nodes), Spec::Log) };
+            point.load.trials = self.settings.trials.unwrap_or(if self.settings.quick { 3 } else { 30 });
+            point
+        };
+        self.panel(self.store(), "Termination by cluster size", "compute nodes", &PAIR, NODE_COUNTS.map(point))
+    }
+
+    fn early_lock_release(self) -> Panel {
+        let point = |theta| {
+            let mut point = self.skewed(theta);
+            point.load.clients = self.settings.clients_a_node.unwrap_or(16).saturating_mul(point.shape.nodes);
+            point
+        };
+        let mut panel = self.panel("", "YCSB by skew", "Zipf θ", &PAIR, [0.0, 0.5, 0.9, 0.99].map(point));
+        panel.variants.extend(PAIR.map(|protocol| Variant { protocol, early_release: true }));
+        panel
+    }
+
+    fn coordinator_log(self) -> Panel {
+        let point = Point {
+            published: if self.delays == SLOW_STORE { vec![207.0, 113.0, 171.0] } else { Vec::new() },
+            ..self.two_nodes(self.delays.label(), self.ycsb())
+        };
+        self.panel("", "YCSB", "store", &[Protocol::TWO_PC, Protocol::CORNUS, Protocol::COORDINATOR_LOG], [point])
+    }
+
+    fn replicas(self, link_ms: f64) -> Panel {
+        let protocols = [
+            Protocol::TWO_PC,
+            Protocol::CORNUS,
+            Protocol::CORNUS_FORWARD,
+            Protocol::TWO_PC_COLOCATED,
+            Protocol::CORNUS_COLOCATED,
+            Protocol::PAXOS_COMMIT,
+            Protocol::DIRECT,
+            Protocol::DIRECT_COLOCATED,
+        ];
+        let across = link_ms > 1.0;
+        let point = |&replicas: &usize| {
+            let shape = Shape { nodes: 2, replicas, link_rtt_ms: Some(link_ms), store_rtt_ms: None };
+            let published = if across { vec![537.0, 350.0, 319.0, 400.0, 280.0, 248.0] } else { Vec::new() };
+            Point { published, ..self.point(replicas, shape, Spec::Ycsb(YcsbSettings { remote: 0.5, ..self.ycsb() })) }
+        };
+        let counts: &[usize] = if self.settings.quick { &[3, 5] } else { &[3, 5, 7] };
+        let (id, place) = if across { ("cross-region", "across regions") } else { ("same-region", "in one region") };
+        let panel = self.panel(id, "", "replicas", &protocols, counts.iter().map(point));
+        Panel { title: format!("YCSB by replicas, {place} ({link_ms} ms)"), ..panel }
+    }
+
+    fn store(self) -> &'static str {
+        match self.delays {
+            Delays::Redis => "redis",
+            Delays::Blob => "blob",
+            _ => "",
+        }
+    }
+
+    fn on_redis(self, applies: bool, figures: [f64; 2]) -> Vec<f64> {
+        if applies && self.delays == Delays::Redis { figures.to_vec() } else { Vec::new() }
+    }
+
+    fn ycsb(self) -> YcsbSettings {
+        let usual = YcsbSettings::default();
+        // Smaller rows load faster, and leave the conflicts and the logged bytes as they were.
+        let fields = if self.settings.quick { 1 } else { usual.fields };
+        YcsbSettings { fields, rows: self.settings.rows.unwrap_or(usual.rows), ..usual }
+    }
+
+    fn shape(self, nodes: u32) -> Shape {
+        // Cornus's own storage nodes spend one round trip of a write among themselves.
+        let replication = if self.settings.backend.is_some() { 0.0 } else { LINK_MS };
+        let store_rtt_ms = self.delays.write_ms().map(|ms| ((ms - replication).max(0.0) * 1e3).round() / 1e3);
+        let nodes = self.settings.cluster.as_ref().map_or(nodes, |cluster| cluster.partitions);
+        Shape { nodes, replicas: 3, link_rtt_ms: store_rtt_ms.and(Some(LINK_MS)), store_rtt_ms }
+    }
+
+    fn two_nodes(self, x: impl ToString, ycsb: YcsbSettings) -> Point {
+        self.point(x, self.shape(2), Spec::Ycsb(ycsb))
+    }
+
+    fn point(self, x: impl ToString, shape: Shape, workload: Spec) -> Point {
+        let Settings { quick, trials, duration, clients_a_node, seed, .. } = *self.settings;
+        // Of 2PC, the slowest: one round trip to execute and five to commit, two of them to the store.
+        let link_ms = shape.link_rtt_ms.unwrap_or_default();
+        let latency = Duration::from_secs_f64((4.0 * link_ms + 2.0 * shape.store_rtt_ms.unwrap_or(link_ms)) / 1e3);
+        let (warm_up_ms, duration_ms) = if quick { (200, 1_000) } else { (2_000, 30_000) };
+        let load = Pace {
+            warm_up: Duration::from_millis(warm_up_ms).max(latency),
+            trials: trials.unwrap_or(if quick { 2 } else { 5 }),
+            seed,
+            ..Pace::new(
+                clients_a_node.unwrap_or(8).saturating_mul(shape.nodes),
+                duration.unwrap_or(Duration::from_millis(duration_ms).max(latency * 3)),
+            )
+        };
+        Point { x: x.to_string(), shape, workload: Some(workload), load, published: Vec::new() }
+    }
+
+    fn panel(
+        self,
+        suffix: &str,
+        title: &str,
+        varies: &'static str,
+        protocols: &[Protocol],
+        points: impl IntoIterator<Item = Point>,
+    ) -> Panel {
+        Panel {
+            sweep: self.sweep,
+            id: format!("{}-{suffix}", self.sweep.name()).trim_end_matches('-').to_owned(),
+            title: format!("{title}, {}", self.delays.label()),
+            varies,
+            variants: protocols.iter().copied().map(Variant::from).collect(),
+            points: points.into_iter().collect(),
+        }
+    }
+}
