@@ -1,12 +1,13 @@
 //! What the test modules share.
 
 use std::ffi::OsStr;
-use std::io::Write;
-use std::process::{Command, Stdio};
+use std::io::{Read, Write};
+use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use cornus_bench::local::{LocalCluster, Spec};
 use cornus_net::Cluster;
+use rustix::process::{Pid, Signal, kill_process};
 
 pub const PROGRAM: &str = env!("CARGO_BIN_EXE_cornus");
 
@@ -99,4 +100,47 @@ pub async fn eventually<T>(what: &str, mut check: impl AsyncFnMut() -> Option<T>
 /// A key that starts with `prefix` and lives on `partition`.
 pub fn key_on(cluster: &Cluster, partition: u32, prefix: &str) -> String {
     (0..).map(|n| format!("{prefix}{n}")).find(|key| cluster.partition_of(key.as_bytes()) == partition).unwrap()
+}
+
+/// A command that runs beside the test, and is killed when dropped.
+pub struct Background(pub Child);
+
+impl Background {
+    pub fn start(command: &mut Command) -> Self {
+        Self(command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap())
+    }
+
+    /// Waits for the next line of standard output.
+    pub fn line(&mut self) -> String {
+        let (stdout, mut line, mut byte) = (self.0.stdout.as_mut().unwrap(), Vec::new(), [0]);
+        while stdout.read(&mut byte).unwrap() == 1 && byte != *b"\n" {
+            line.extend(byte);
+        }
+        String::from_utf8(line).unwrap()
+    }
+
+    /// Sends a line and waits for the answer.
+    pub fn ask(&mut self, line: &str) -> serde_json::Value {
+        writeln!(self.0.stdin.as_mut().unwrap(), "{line}").unwrap();
+        serde_json::from_str(&self.line()).unwrap()
+    }
+
+    pub fn interrupt(&self) {
+        kill_process(Pid::from_child(&self.0), Signal::INT).unwrap();
+    }
+
+    /// Closes its input, and waits for it to end.
+    pub fn finish(mut self) -> Ran {
+        drop(self.0.stdin.take());
+        let stdout = std::io::read_to_string(self.0.stdout.take().unwrap()).unwrap();
+        let stderr = std::io::read_to_string(self.0.stderr.take().unwrap()).unwrap();
+        Ran { code: self.0.wait().unwrap().code(), stdout, stderr }
+    }
+}
+
+impl Drop for Background {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
 }
