@@ -38,12 +38,18 @@ impl Source<'_> {
             let nearest = nearest(key, known.split('`').skip(1).step_by(2)).unwrap_or_default();
             return format!("unknown key `{key}`; the nearest known key here is `{nearest}`");
         }
+        if let Some(key) = message.strip_prefix("missing field ") {
+            return format!("missing key {key}");
+        }
         let line =
             error.span().and_then(|span| self.0.lines().nth(line_at(self.0, span.start) - 1)).unwrap_or_default();
         if line.contains(['“', '”', '‘', '’']) {
             return "typographic quotes; write plain ones".to_owned();
         }
-        let message = (message.replace("missing field", "missing key").replace("u32", "a whole number"))
+        if line.contains(|c: char| c.is_whitespace() && !c.is_ascii()) {
+            return "a no-break or wide space; write a plain one".to_owned();
+        }
+        let message = (message.replace("u32", "a whole number"))
             .replace("invalid type: map, expected a sequence", "a list of tables needs double brackets, [[like this]]")
             .replace("invalid type:", "found")
             .replace("invalid value:", "found");

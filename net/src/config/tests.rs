@@ -64,7 +64,8 @@ fn each_mistake_gets_its_line_and_its_cause() {
         ),
         ("[emulate]", "[emulation]", "line 22: unknown key `emulation`; the nearest known key here is `emulate`"),
         ("[[compute]]", "[compute]", "line 16: a list of tables needs double brackets"),
-        ("name = \"demo\"", "", "missing key `name`"),
+        ("name = \"demo\"\n", "", "missing key `name`"),
+        ("= \"demo", "=\u{a0}\"demo", "line 1: a no-break or wide space"),
         ("name = \"c1\"", "", "line 16: missing key `name`"),
         ("\"demo\"", "“demo”", "line 1: typographic quotes"),
         ("\"demo\"", "\"a/b\"", "line 1: \"a/b\" is not a name"),
@@ -146,6 +147,8 @@ fn every_form_of_a_topology_gives_the_same_matrix() {
         MATRIX.replace(',', ";").replace('.', ","),
         format!("sep=;\n{}", MATRIX.replace(',', ";")),
         format!("Round trips, in ms\n,,,\n{MATRIX}"),
+        format!("{MATRIX}Total,158,211,225.5\n"),
+        MATRIX.replace('\n', ",Notes\n"),
         format!("{MATRIX}Asia,1,2,3\nAfrica,4,5,6\n"),
     ];
     for form in forms {

@@ -10,6 +10,8 @@ use crate::ConfigError;
 use crate::config::parse_duration;
 
 const DELIMITERS: [u8; 4] = *b",;|\t";
+/// Rows and columns that a spreadsheet adds, and that would pass for a region.
+const NOT_REGIONS: [&str; 10] = ["total", "sum", "average", "avg", "mean", "median", "min", "max", "notes", "remarks"];
 const BLANKS: [&str; 4] = ["n/a", "na", "null", "#n/a"];
 
 struct Row {
@@ -71,7 +73,7 @@ impl Table {
         // A header that was copied without its corner cell starts with the first region.
         let lacks_corner = !columns[0].is_empty()
             && rows.iter().any(|row| region_key(&row.cells[0]) == region_key(&columns[0]) && row.cells != columns);
-        rows.retain(|row| row.cells != columns);
+        rows.retain(|row| row.cells != columns && is_region(&row.cells[0]));
         if !lacks_corner {
             columns.remove(0);
         }
@@ -80,7 +82,11 @@ impl Table {
 
     fn sides(&self) -> [BTreeSet<String>; 2] {
         let sources = self.rows.iter().map(|row| region_key(&row.cells[0]));
-        [sources.collect(), self.columns.iter().filter(|name| !name.is_empty()).map(|name| region_key(name)).collect()]
+        [sources.collect(), self.targets().map(|name| region_key(name)).collect()]
+    }
+
+    fn targets(&self) -> impl Iterator<Item = &String> {
+        self.columns.iter().filter(|name| !name.is_empty() && is_region(name))
     }
 
     fn named_twice(&self) -> usize {
@@ -94,11 +100,11 @@ impl Table {
         let [sources, targets] = self.sides();
         let (few, many) = if sources.len() < targets.len() { (&sources, &targets) } else { (&targets, &sources) };
         let is_excerpt = few.len() > 1 && few.is_subset(many) && many.len() > few.len() + 1;
-        let is_kept = |name: &str| !is_excerpt || few.contains(&region_key(name));
+        let is_kept = |name: &str| is_region(name) && (!is_excerpt || few.contains(&region_key(name)));
 
         let mut links = Links::default();
         let leading = self.rows.first().map(|row| &row.cells[0]).filter(|name| !targets.contains(&region_key(name)));
-        for name in leading.into_iter().chain(&self.columns).filter(|name| !name.is_empty() && is_kept(name)) {
+        for name in leading.into_iter().chain(self.targets()).filter(|name| is_kept(name)) {
             links.region(name)?;
         }
         for Row { line, cells } in &self.rows {
@@ -114,6 +120,10 @@ impl Table {
         }
         Ok(links)
     }
+}
+
+fn is_region(name: &str) -> bool {
+    !NOT_REGIONS.contains(&region_key(name).as_str())
 }
 
 fn is_figure(cell: &str) -> bool {
