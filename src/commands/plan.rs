@@ -73,9 +73,11 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     for replicas in or_default(&args.replicas, [3, 5]) {
         let rows: Vec<_> = Protocol::ALL.iter().map(|&protocol| Row::new(layout, replicas, protocol)).collect();
         let placements = predict::rank(layout, replicas, args.protocol);
-        let best = placements
-            .chunk_by(|a, b| a.regions_survived() == b.regions_survived())
-            .flat_map(|alike| alike.iter().take(args.top));
+        let best = placements.chunk_by(|a, b| a.regions_survived() == b.regions_survived()).flat_map(|alike| {
+            // Other leaders are worth a line only where they beat every placement with the nearest.
+            let moved = alike.first().filter(|best| !best.leaders_are_nearest);
+            moved.into_iter().chain(alike.iter().filter(|placement| placement.leaders_are_nearest).take(args.top))
+        });
         let ranked: Vec<_> = best.map(|placement| Ranked::new(layout, placement, args.protocol)).collect();
         if !args.json {
             print(layout, replicas, &rows, &ranked)?;

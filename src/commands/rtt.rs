@@ -8,7 +8,8 @@ use cornus_bench::local::Spec;
 use cornus_bench::report::{self, Machine};
 use cornus_bench::rtt::{self, DEFAULT_PROTOCOLS, LEGEND, Measurement, Options, Report};
 use cornus_commit::Protocol;
-use cornus_net::config::{format_duration, parse_duration, redact_url};
+use cornus_log::external::redact;
+use cornus_net::config::{format_duration, parse_duration};
 use cornus_net::{Cluster, Topology};
 use serde_json::json;
 
@@ -68,6 +69,11 @@ enum Target {
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let targets = args.targets()?;
+    for target in &targets {
+        if let Target::Local(spec) = target {
+            spec.check_store().await?;
+        }
+    }
     if let Some(folder) = &args.out {
         report::prepare_folder(folder)?;
     }
@@ -165,7 +171,7 @@ impl Args {
             ("rtt", list(self.rtt.iter().copied().map(format_duration).collect())),
             ("store_rtt", json!(self.store_rtt.map(format_duration))),
             ("replicas", json!(Some(&self.replicas).filter(|replicas| !replicas.is_empty()))),
-            ("backend", list(self.backend.iter().map(|url| redact_url(url)).collect())),
+            ("backend", list(self.backend.iter().map(|url| redact(url)).collect())),
             ("config", json!(self.config.as_ref().map(|path| path.to_string_lossy()))),
             ("via", json!(self.via)),
             ("clients", json!(self.clients)),

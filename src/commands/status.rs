@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 use anyhow::bail;
 use cornus_bench::report::{Cell, Table};
 use cornus_bench::status::{Monitor, Status};
-use cornus_net::config::{parse_duration, redact_url};
+use cornus_log::external::redact;
+use cornus_net::config::parse_duration;
 use cornus_net::{Cluster, Node};
 use cornus_proto::{ComputeStatus, Failure, StorageStatus};
 use serde::Serialize;
@@ -98,7 +99,7 @@ impl Summary {
         });
         Self {
             name: cluster.name.clone(),
-            backend: cluster.backend.as_deref().map(redact_url),
+            backend: cluster.backend.as_deref().map(redact),
             serving: status.first_outage().is_none(),
             nodes: storage.chain(compute).collect(),
             partitions: (0..cluster.partitions).map(|partition| PartitionSummary::new(partition, status)).collect(),

@@ -50,7 +50,7 @@ struct Shape {
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let mut stop = signals::stop_requested()?;
-    let local = prepare(args)?;
+    let local = prepare(args).await?;
     tokio::select! {
         started = local.start_all() => started?,
         () = &mut stop => return Ok(()),
@@ -64,7 +64,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     result
 }
 
-fn prepare(Args { dir, shape }: Args) -> anyhow::Result<LocalCluster> {
+async fn prepare(Args { dir, shape }: Args) -> anyhow::Result<LocalCluster> {
     let mut spec = Spec::new(std::env::current_exe()?);
     let file = dir.join(CLUSTER_FILE);
     if file.exists() {
@@ -83,6 +83,7 @@ fn prepare(Args { dir, shape }: Args) -> anyhow::Result<LocalCluster> {
     spec.topology = shape.topology.or(shape.rtt.map(Topology::uniform)).or(spec.topology);
     spec.backend = shape.backend.or(spec.backend);
     spec.protocol = shape.protocol.unwrap_or(spec.protocol);
+    spec.check_store().await?;
     LocalCluster::create(&spec)
 }
 

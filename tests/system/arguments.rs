@@ -56,7 +56,8 @@ fn a_wrong_back_end_is_a_wrong_call_and_its_password_is_not_shown() {
 
 #[test]
 fn plan_ranks_robust_placements_first_and_names_what_the_others_cannot_lose() {
-    let plan = cornus("plan --replicas 3 --region JapanEast --remote southeast-asia --top 1 --json".split(' ')).run().json();
+    let plan =
+        cornus("plan --replicas 3 --region JapanEast --remote southeast-asia --top 1 --json".split(' ')).run().json();
     let [robust, fast] = [0, 1].map(|rank| &plan["placements"][rank]);
     assert_eq!((&robust["regions_survived"], &robust["fatal_regions"]), (&json!(1), &json!([])));
     assert_eq!(fast["fatal_regions"], json!(["southeast-asia"]));

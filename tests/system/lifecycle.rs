@@ -83,7 +83,9 @@ async fn a_taken_port_gets_one_line() {
     let address = |node| local.cluster().node(node).unwrap().listen.clone();
     let _taken = ["s2", "c1"].map(|node| TcpListener::bind(address(node)).unwrap());
     for (role, node) in [("storage", "s2"), ("compute", "c1")] {
-        cornus_on(&local, &[role, "--name", node]).run().fails(1, &format!("{node} cannot listen on {}", address(node)));
+        cornus_on(&local, &[role, "--name", node])
+            .run()
+            .fails(1, &format!("{node} cannot listen on {}", address(node)));
     }
     let error = local.start_all().await.unwrap_err().to_string();
     assert!(error.contains("ended (exit status: 1)") && error.contains("cannot listen on"), "{error}");

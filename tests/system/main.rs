@@ -6,3 +6,7 @@
 mod support;
 
 mod arguments;
+mod lifecycle;
+mod round_trips;
+mod storage_service;
+mod transactions;

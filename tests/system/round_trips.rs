@@ -37,7 +37,8 @@ fn rtt_gives_the_table_as_json_csv_and_a_page_with_timelines() {
     let out = tempfile::tempdir().unwrap();
     let arguments = ["rtt", "--rtt", "20ms", "--replicas", "3", "--samples", "3", "--json", "--out"];
     let report = cornus(arguments).arg(out.path()).run().json();
-    let predicted: Vec<_> = rows(&report).iter().map(|row| (row["protocol"].as_str().unwrap(), figure(row, "predicted_rtts"))).collect();
+    let predicted: Vec<_> =
+        rows(&report).iter().map(|row| (row["protocol"].as_str().unwrap(), figure(row, "predicted_rtts"))).collect();
     assert_eq!(predicted, TABLE);
     for row in rows(&report) {
         let figure = |name| figure(row, name);
@@ -52,9 +53,14 @@ fn rtt_gives_the_table_as_json_csv_and_a_page_with_timelines() {
     assert_eq!(serde_json::from_str::<Value>(&read("rtt.json")).unwrap(), report);
     assert!(read("rtt.csv").lines().nth(2).unwrap().starts_with("cornus,20ms,3,"));
     let page = read("rtt.html");
-    let timeline = |protocol| page.split("<svg").find(|svg| svg.contains(&format!("aria-label=\"{protocol}\""))).unwrap();
+    let timeline =
+        |protocol| page.split("<svg").find(|svg| svg.contains(&format!("aria-label=\"{protocol}\""))).unwrap();
     let has = |protocol, message| timeline(protocol).contains(&format!("<title>{message}: sent at"));
-    assert!(["vote request", "log once", "append", "appended", "logged", "vote"].iter().all(|message| has("cornus", message)));
+    assert!(
+        ["vote request", "log once", "append", "appended", "logged", "vote"]
+            .iter()
+            .all(|message| has("cornus", message))
+    );
     assert!(has("paxos-commit", &"forwarded vote") && !has("paxos-commit", &"append"));
     assert!(has("direct-colocated", &"accept") && !has("direct-colocated", &"vote request"));
 }
@@ -62,12 +68,24 @@ fn rtt_gives_the_table_as_json_csv_and_a_page_with_timelines() {
 #[test]
 fn plan_and_rtt_predict_the_same_on_a_users_matrix() {
     let folder = tempfile::tempdir().unwrap();
-    let matrix = "\u{feff}From\t<b>North\tSouth\tFar East\r\n<b>North\t\t4\t9\r\nSouth\t6\t\t12\r\nFar East\t9\t12\t\r\n";
-    std::fs::write(folder.path().join("=pasted.tsv"), matrix.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>()).unwrap();
-    let run = |command: &[&str]| cornus(command).args(["--topology", "=pasted.tsv", "--replicas", "1,4", "--json"]).current_dir(&folder).run().json();
+    let matrix =
+        "\u{feff}From\t<b>North\tSouth\tFar East\r\n<b>North\t\t4\t9\r\nSouth\t6\t\t12\r\nFar East\t9\t12\t\r\n";
+    std::fs::write(
+        folder.path().join("=pasted.tsv"),
+        matrix.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>(),
+    )
+    .unwrap();
+    let run = |command: &[&str]| {
+        cornus(command)
+            .args(["--topology", "=pasted.tsv", "--replicas", "1,4", "--json"])
+            .current_dir(&folder)
+            .run()
+            .json()
+    };
     let [planned, measured] = [run(&["plan"]), run(&["rtt", "--protocol", "all", "--samples", "1", "--out", "."])];
     assert_eq!(rows(&planned).len(), 20);
-    let predictions = |report| rows(report).iter().map(|row| (&row["protocol"], figure(row, "predicted_ms"))).collect::<Vec<_>>();
+    let predictions =
+        |report| rows(report).iter().map(|row| (&row["protocol"], figure(row, "predicted_ms"))).collect::<Vec<_>>();
     assert_eq!(predictions(&planned), predictions(&measured));
     assert!(rows(&measured).iter().all(|row| figure(row, "p50_ms") >= figure(row, "predicted_ms")), "{measured:#}");
 
@@ -147,8 +165,10 @@ async fn behind_delaying_proxies_each_protocol_pays_its_round_trips() {
     // The client reads the plain file, so its own trip is not delayed.
     let [near, far] = [0, 1].map(|partition| key_on(local.cluster(), partition, "key"));
     for ((protocol, round_trips), count) in TABLE.into_iter().zip(1..) {
-        let mut client = Background::start(&mut cornus_on(&local, &["txn", "--stdin", "--via", "c1", "--protocol", protocol]));
-        let open = client.ask(&format!(r#"{{"ops":[{{"add":"{near}","delta":1}},{{"add":"{far}","delta":1}}],"commit":false}}"#));
+        let mut client =
+            Background::start(&mut cornus_on(&local, &["txn", "--stdin", "--via", "c1", "--protocol", protocol]));
+        let open = client
+            .ask(&format!(r#"{{"ops":[{{"add":"{near}","delta":1}},{{"add":"{far}","delta":1}}],"commit":false}}"#));
         assert_eq!(open["results"][1], count.to_string(), "{open}");
         let start = Instant::now();
         assert_eq!(client.ask(r#"{"ops":[]}"#)["outcome"], "committed");

@@ -46,7 +46,8 @@ async fn write_until_answered(log: &dyn Log, txn: TxnId, caller: u32) -> State {
 #[tokio::test]
 async fn racing_callers_get_one_winner_on_both_logs_while_a_node_is_killed_and_restarted() {
     let local = start(Spec { compute: false, partitions: 1, ..spec() }).await;
-    let open = async |_| cornus_log::open(&Endpoint::client(local.cluster().clone()), Arc::new(|_, _, _| {})).await.unwrap();
+    let open =
+        async |_| cornus_log::open(&Endpoint::client(local.cluster().clone()), Arc::new(|_, _, _| {})).await.unwrap();
     let callers: Vec<Logs> = join_all((0..3).map(open)).await;
     assert_eq!(callers[0].all().count(), 2);
     let (races, is_over) = (Cell::new(0), Cell::new(false));
@@ -57,7 +58,8 @@ async fn racing_callers_get_one_winner_on_both_logs_while_a_node_is_killed_and_r
             let txn = TxnId::new(env::wall_micros(), env::random(), false);
             // They take turns at a head start.
             let order = (0..3).map(|turn| (turn + winners.len()) % 3);
-            let writes = order.map(|caller| write_until_answered(&**callers[caller].all().nth(log).unwrap(), txn, caller as u32));
+            let writes = order
+                .map(|caller| write_until_answered(&**callers[caller].all().nth(log).unwrap(), txn, caller as u32));
             let answers = join_all(writes).await;
             assert!(answers.iter().all(|answer| *answer == answers[0]), "log {log}, slot {txn}: {answers:?}");
             winners.push((txn, answers[0]));
@@ -88,7 +90,10 @@ async fn racing_callers_get_one_winner_on_both_logs_while_a_node_is_killed_and_r
             assert!(winners.iter().any(|(_, winner)| *winner == state), "no {state:?} ever won");
         }
         for some in winners.chunks(100) {
-            join_all(some.iter().map(async |&(txn, winner)| assert_eq!(write_until_answered(&**log, txn, 9).await, winner))).await;
+            join_all(
+                some.iter().map(async |&(txn, winner)| assert_eq!(write_until_answered(&**log, txn, 9).await, winner)),
+            )
+            .await;
         }
     }
 }

@@ -72,7 +72,8 @@ async fn stdin_answers_each_line_before_the_next() {
 async fn status_shows_who_serves_and_fails_when_nobody_does() {
     let local = start(spec()).await;
     let status = || cornus_on(&local, &["status", "--json", "--wait", "90s"]).run().json();
-    let roles = |status: Value| [0, 1].map(|p| json!([status["partitions"][p]["owner"], status["partitions"][p]["leader"]]));
+    let roles =
+        |status: Value| [0, 1].map(|p| json!([status["partitions"][p]["owner"], status["partitions"][p]["leader"]]));
     assert_eq!(roles(status()), [json!(["c1", "s1"]), json!(["c2", "s2"])]);
 
     local.kill("c2").unwrap();

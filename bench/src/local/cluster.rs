@@ -16,7 +16,7 @@ use toml::{Table, Value};
 
 use super::folder::{self, Folder};
 use super::process::{self, Process};
-use super::spec::{TOPOLOGY_FILE, set};
+use super::spec::{TOPOLOGY_FILE, set, variables};
 use super::{CLUSTER_FILE, Port, Spec};
 use crate::status::Monitor;
 
@@ -41,6 +41,7 @@ pub struct LocalCluster {
 impl LocalCluster {
     /// [`create`](Self::create), then [`start_all`](Self::start_all).
     pub async fn start(spec: &Spec) -> anyhow::Result<Self> {
+        spec.check_store().await?;
         let local = Self::create(spec)?;
         if let Err(error) = local.start_all().await {
             let _ = local.stop().await;
@@ -249,7 +250,8 @@ impl LocalCluster {
         if self.folder.is_temporary() {
             self.kill_all();
             if self.cluster.backend.is_some() {
-                let removed = cornus_log::external::remove_cluster(&self.cluster).await;
+                let removed =
+                    cornus_log::external::remove_cluster_with(&self.cluster, variables(&self.environment)).await;
                 removed.with_context(|| format!("cannot remove the cluster {} from the store", self.cluster.name))?;
             }
             return Ok(());

@@ -1,12 +1,13 @@
 //! What a local cluster is to be, and the cluster file that says so.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use cornus_commit::Protocol;
+use cornus_log::external::{self, Variables};
 use cornus_net::config::format_duration;
-use cornus_net::{Cluster, ConfigError, Timers, Topology};
-use cornus_proto::limits;
+use cornus_net::{Cluster, ConfigError, Endpoint, Timers, Topology};
+use cornus_proto::{FailureKind, limits};
 use toml::{Table, Value};
 
 pub(super) const TOPOLOGY_FILE: &str = "topology.toml";
@@ -105,6 +106,20 @@ impl Spec {
         Ok(())
     }
 
+    /// Tries the external store, if any, so that a wrong URL or a store that is down is reported at
+    /// once and not waited for.
+    pub async fn check_store(&self) -> anyhow::Result<()> {
+        if self.backend.is_none() {
+            return Ok(());
+        }
+        let alone = Self { compute: false, topology: None, store_rtt: None, ..self.clone() }.top_level().to_string();
+        let cluster = Cluster::parse(&alone, Path::new("")).map_err(ConfigError::without_line)?;
+        match external::open_with(&Endpoint::client(cluster.into()), variables(&self.environment)).await {
+            Err(failure) if failure.is(FailureKind::Invalid) => Err(ConfigError::new(failure).into()),
+            opened => Ok(opened.map(drop)?),
+        }
+    }
+
     /// The cluster file, with the address that `address_of` gives each node.
     pub(super) fn file(&self, mut address_of: impl FnMut(&str) -> std::io::Result<String>) -> std::io::Result<Table> {
         let regions = self.topology.as_ref().map_or(&[][..], Topology::regions);
@@ -179,6 +194,12 @@ impl Spec {
     pub(super) fn own_topology(&self) -> Option<&Topology> {
         self.topology.as_ref().filter(|topology| !topology.is_preset() && !topology.regions().is_empty())
     }
+}
+
+/// The environment that the nodes see.
+pub(super) fn variables(more: &[(String, String)]) -> Variables {
+    let own = std::env::vars_os().filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()));
+    own.chain(more.iter().cloned()).collect()
 }
 
 pub(super) fn set(table: &mut Table, key: &str, value: impl Into<Value>) {

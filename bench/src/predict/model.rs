@@ -19,7 +19,7 @@ pub struct Model {
 pub enum Store {
     /// Our own, with the number of the replica that leads each participant's group.
     Replicas { count: usize, leaders: Vec<usize> },
-    /// With each participant's round trip to it.
+    /// With each participant's time on the link to it, for one write.
     External { rtt: Vec<Duration> },
 }
 
@@ -50,8 +50,9 @@ impl Model {
     ) -> Self {
         let replicas: Vec<_> = cluster.storage.iter().map(|storage| storage.node.name.as_str()).collect();
         let number = |leader| replicas.iter().position(|&replica| Some(replica) == leader).unwrap_or(0);
+        let requests = cluster.backend.as_deref().map_or(1, cornus_log::external::requests_per_write);
         let store = match replicas.len() {
-            0 => Store::External { rtt: nodes.iter().map(|(node, _)| store_rtt(node)).collect() },
+            0 => Store::External { rtt: nodes.iter().map(|(node, _)| store_rtt(node) * requests).collect() },
             count => Store::Replicas { count, leaders: nodes.iter().map(|&(_, leader)| number(leader)).collect() },
         };
         let places: Vec<_> = nodes.iter().map(|&(node, _)| node).chain(replicas).collect();

@@ -18,7 +18,7 @@ use std::time::Duration;
 use anyhow::{Context, bail};
 use cornus_client::Client;
 use cornus_commit::Protocol;
-use cornus_net::config::redact_url;
+use cornus_log::external::redact;
 use cornus_net::{Cluster, ConfigError};
 use keys::Keys;
 use links::Links;
@@ -131,7 +131,7 @@ impl<'a> Run<'a> {
         let setting = Setting {
             topology: cluster.emulate.as_ref().map_or("real", |emulate| emulate.topology.name()).to_owned(),
             replicas: Some(cluster.storage.len()).filter(|&replicas| replicas > 0),
-            backend: cluster.backend.as_deref().map(redact_url),
+            backend: cluster.backend.as_deref().map(redact),
         };
         let progress = Progress::new(format!("{}{setting}", options.step));
         let (monitor, keys) = (Monitor::new(cluster), Keys::new(cluster, &partitions));
@@ -163,6 +163,8 @@ impl<'a> Run<'a> {
         if self.nodes(&after).ok().as_ref() != Some(&nodes) {
             measurement.notes.push("A leader or an owner changed during the run.".to_owned());
         }
+        let hazards = cornus_log::external::warnings(self.cluster).await;
+        measurement.notes.extend(hazards.iter().map(|hazard| format!("Warning: {hazard}")));
         if self.options.trace {
             self.progress.stage("tracing one commit of each protocol");
             let tracer = trace::Tracer::new(self.cluster, &self.monitor, &nodes, links.rtt()).await;

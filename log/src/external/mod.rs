@@ -99,3 +99,10 @@ pub async fn warnings(cluster: &Cluster) -> Vec<String> {
     let hazards = async { connect(Target::new(cluster, "", Variables::of_process())?).await?.hazards().await };
     hazards.await.unwrap_or_else(|failure| vec![format!("the store's settings could not be checked: {failure}")])
 }
+
+/// How many requests, one after the other, a `log_once` with data takes on this store. Data that is
+/// kept apart from its state goes first where one request cannot write both.
+pub fn requests_per_write(url: &str) -> u32 {
+    let is_apart = |at: location::Location| at.has("access") && ["az", "s3", "bigtable"].contains(&at.scheme.as_str());
+    if location::Location::parse(url).is_ok_and(is_apart) { 2 } else { 1 }
+}
