@@ -135,7 +135,9 @@ class Cluster:
 
         times = []
         for _ in range(samples):
-            await ask({"ops": [{"put": key, "value": "x"} for key in key_of_partition.values()], "commit": False}, "open")
+            await ask(
+                {"ops": [{"put": key, "value": "x"} for key in key_of_partition.values()], "commit": False}, "open"
+            )
             times.append(await ask({"ops": []}, "committed"))
         return statistics.median(times)
 

@@ -82,6 +82,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     }
     let mut stop = signals::stop_requested()?;
     let mut report = Report { machine: Machine::describe(), settings: args.settings(), measurements: Vec::new() };
+    let busy = report.machine.busy_note();
     let mut result = Ok(());
     for (index, target) in targets.iter().enumerate() {
         let options = args.options(&targets, index);
@@ -89,7 +90,10 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             Target::Running(cluster) => rtt::measure_running(cluster, &options, &mut stop).await,
             Target::Local(spec) => rtt::measure_local(spec, &options, &mut stop).await,
         };
-        result = measured.and_then(|measurement| args.print(report.measurements.push_mut(measurement)));
+        result = measured.and_then(|mut measurement| {
+            measurement.notes.extend(busy.clone());
+            args.print(report.measurements.push_mut(measurement))
+        });
         if result.is_err() {
             break;
         }

@@ -96,9 +96,9 @@ fn announce(local: &LocalCluster) -> anyhow::Result<()> {
         note!("{:<5} {}  pid {pid}  {}", node.name, node.address, local.log_path(&node.name).display());
     }
     outln!("ready: {}", local.config_path().display())?;
-    note!(
-        "Try `cornus put greeting hello` and `cornus status`, with --config and that file. Ctrl-C stops the cluster."
-    );
+    let is_found_unasked = std::path::absolute(DEFAULT_DIR).is_ok_and(|default| default == local.folder());
+    let how = if is_found_unasked { "in this folder" } else { "with --config and that file" };
+    note!("Try `cornus put greeting hello` and `cornus status` {how}. Ctrl-C stops the cluster.");
     Ok(())
 }
 

@@ -50,27 +50,29 @@ async fn racing_callers_get_one_winner_on_both_logs_while_a_node_is_killed_and_r
         async |_| cornus_log::open(&Endpoint::client(local.cluster().clone()), Arc::new(|_, _, _| {})).await.unwrap();
     let callers: Vec<Logs> = join_all((0..3).map(open)).await;
     assert_eq!(callers[0].all().count(), 2);
-    let (races, is_over) = (Cell::new(0), Cell::new(false));
+    let (races, is_over) = ([Cell::new(0), Cell::new(0)], Cell::new(false));
 
     let race_on = async |log: usize| {
         let mut winners = Vec::new();
         while !is_over.get() {
             let txn = TxnId::new(env::wall_micros(), env::random(), false);
-            // They take turns at a head start.
-            let order = (0..3).map(|turn| (turn + winners.len()) % 3);
-            let writes = order
-                .map(|caller| write_until_answered(&**callers[caller].all().nth(log).unwrap(), txn, caller as u32));
-            let answers = join_all(writes).await;
+            let write =
+                |caller: usize| write_until_answered(&**callers[caller].all().nth(log).unwrap(), txn, caller as u32);
+            // On one slot in five a caller goes first, so that both a yes and an abort are sure to win some.
+            let first = (winners.len() % 5 == 0).then_some(winners.len() % 2);
+            let mut answers = join_all(first.map(write)).await;
+            answers.extend(join_all((0..3).filter(|&caller| Some(caller) != first).map(write)).await);
             assert!(answers.iter().all(|answer| *answer == answers[0]), "log {log}, slot {txn}: {answers:?}");
             winners.push((txn, answers[0]));
-            races.set(races.get() + log);
+            races[log].set(winners.len());
         }
         winners
     };
     let faults = async {
         let more_races = async || {
-            let target = races.get() + 20;
-            eventually("more races have run", async || (races.get() >= target).then_some(())).await;
+            for (count, before) in races.each_ref().map(|count| (count, count.get())) {
+                eventually("more races have run", async || (count.get() >= before + 20).then_some(())).await;
+            }
         };
         more_races().await;
         // s1 leads the group. Once it is back, s2 goes, so that s1's disk must make the majority.

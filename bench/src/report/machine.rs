@@ -19,6 +19,17 @@ pub struct Machine {
 }
 
 impl Machine {
+    /// A warning for the reader if other work takes every core. Ask before starting any of ours.
+    pub fn busy_note(&self) -> Option<String> {
+        let text = std::fs::read_to_string("/proc/loadavg").ok()?;
+        // The minute's average lingers after a build, so tasks must also be waiting now.
+        let fields: Vec<f64> = text.split([' ', '/']).map_while(|field| field.parse().ok()).collect();
+        let (average, others_runnable) = (*fields.first()?, fields.get(3)? - 1.0);
+        (average.min(others_runnable) >= self.cores as f64).then(|| {
+            format!("The machine was busy (load average {average} on {} cores), which lifts every time.", self.cores)
+        })
+    }
+
     pub fn describe() -> Self {
         let read = |path| std::fs::read_to_string(path).ok();
         let field = |path, name: &str| {

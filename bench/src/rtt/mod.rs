@@ -168,8 +168,8 @@ impl<'a> Run<'a> {
         if self.options.trace {
             self.progress.stage("tracing one commit of each protocol");
             let tracer = trace::Tracer::new(self.cluster, &self.monitor, &nodes, links.rtt()).await;
-            for (protocol, client) in &clients {
-                let timeline = tracer.commit(*protocol, client, self.keys.writes(0)).await;
+            for ((protocol, client), row) in clients.iter().zip(&measurement.rows) {
+                let timeline = tracer.typical_commit(*protocol, client, &self.keys.writes(0), row.p50_ms).await;
                 measurement.timelines.push((*protocol, timeline.with_context(|| format!("cannot trace {protocol}"))?));
             }
         }

@@ -13,6 +13,8 @@ use crate::report::{Arrow, Timeline};
 use crate::status::Monitor;
 
 const CLOCK_READINGS: usize = 5;
+const MOST_TRACES: usize = 3;
+const TYPICAL_OVER_MEDIAN: f64 = 1.1;
 const PALETTE: [&str; 10] = [
     "vote request",
     "log once",
@@ -61,12 +63,25 @@ impl<'a> Tracer<'a> {
         Self { monitor, patience, link, lanes: join_all(lanes).await.into_iter().flatten().collect() }
     }
 
-    pub(super) async fn commit(
+    /// Traces again while the commit was much slower than the median, and keeps the quickest.
+    pub(super) async fn typical_commit(
         &self,
         protocol: Protocol,
         client: &Client,
-        writes: Vec<Op>,
+        writes: &[Op],
+        median_ms: f64,
     ) -> anyhow::Result<Timeline> {
+        let mut kept = self.commit(protocol, client, writes.to_vec()).await?;
+        for _ in 1..MOST_TRACES {
+            if kept.until_ms > median_ms * TYPICAL_OVER_MEDIAN {
+                let next = self.commit(protocol, client, writes.to_vec()).await?;
+                kept = std::cmp::min_by(kept, next, |a, b| a.until_ms.total_cmp(&b.until_ms));
+            }
+        }
+        Ok(kept)
+    }
+
+    async fn commit(&self, protocol: Protocol, client: &Client, writes: Vec<Op>) -> anyhow::Result<Timeline> {
         let mut txn = client.begin().await;
         txn.execute(writes).await?;
         self.control(Some(txn.id())).await;
