@@ -6,6 +6,8 @@
 mod support;
 
 mod arguments;
+mod bench;
+mod experiment;
 mod lifecycle;
 mod round_trips;
 mod storage_service;

@@ -212,3 +212,32 @@ fn introduction(sweep: Sweep) -> (&'static str, &'static str) {
         ),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_sweep_gets_its_charts_and_a_users_text_stays_text() {
+        let mut settings = Settings::new("cornus".into());
+        settings.backend = Some("redis://me:hunter2@127.0.0.1/<script>".to_owned());
+        let panels: Vec<_> = Sweep::ALL.iter().flat_map(|sweep| sweep.panels(&settings)).collect();
+        let mut report = Report::new(&settings, panels.clone());
+        for (panel, point) in panels.iter().flat_map(|panel| panel.points.iter().map(move |point| (panel, point))) {
+            let check = || Some("=1+1".to_owned());
+            let record = |variant| Record { mean_ms: Some(1.0), check: check(), ..Record::new(panel, point, variant) };
+            report.add((0..panel.variants.len()).map(record).collect(), false);
+        }
+        report.failures.push("<script>".to_owned());
+        let folder = tempfile::tempdir().unwrap();
+        report.write(folder.path()).unwrap();
+
+        let read = |name| std::fs::read_to_string(folder.path().join(name)).unwrap();
+        let (page, files) = (read(Report::PAGE), folder.path().read_dir().unwrap().count());
+        assert_eq!((page.matches("<h2>").count(), page.matches("<svg").count(), files), (7, 20, 23));
+        assert!(!page.contains("<script") && !page.contains("Incomplete"));
+        assert!(!page.contains("hunter2") && !read("results.json").contains("hunter2"));
+        assert!(read("results.csv").lines().skip(1).all(|line| line.ends_with(",'=1+1")));
+        assert!(read("coordinator-log-breakdown.svg").contains("published"));
+    }
+}
