@@ -39,8 +39,11 @@ pub fn damaged(path: &str, offset: u64, what: impl std::fmt::Display) -> io::Err
     io::Error::new(io::ErrorKind::InvalidData, format!("{path} is damaged at offset {offset}: {what}"))
 }
 
-/// Refuses a file written by a later release.
+/// Refuses a file written by a later release, or by none.
 pub fn check_version(path: &str, found: u32, known: u32) -> io::Result<()> {
+    if found == 0 {
+        return Err(damaged(path, 0, "its format version is 0"));
+    }
     if found > known {
         let message =
             format!("{path} has format version {found}, and this release reads up to {known}; use a newer Cornus");

@@ -99,7 +99,8 @@ impl Acceptor {
     }
 
     /// A commit stays held until a trim covers it, even with no data: only then is the decision
-    /// known to be on a majority, and until then a survey must show it.
+    /// known to be on a majority, and until then a survey must show it. So must it show one that
+    /// replaces a promise, which may be all that tells a new owner of the slot.
     fn decide(&mut self, &Decided { txn, commit }: &Decided) {
         let mut instance = self.instance(txn);
         if instance.decided {
@@ -109,6 +110,8 @@ impl Acceptor {
         if commit && voted && !instance.record.is_covered(self.instances.covered) {
             instance.record.decide(commit);
             self.instances.hold(txn, Instance { decided: true, ..instance });
+        } else if commit && !voted && self.instances.get(txn).is_some() {
+            self.instances.hold(txn, Instance { record: Record::bare(State::Commit), decided: true, ..instance });
         } else {
             self.instances.take(txn);
             self.instances.settle(txn, commit);

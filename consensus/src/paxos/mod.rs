@@ -12,6 +12,9 @@
 //!    as void, so abort is chosen in their place.
 //! 4. Survey those closed acceptors again, and settle each slot that is new. A terminator whose
 //!    phase 1 saw no closed acceptor has left its promise on one of them.
+//!
+//! Such a terminator may choose a yes, and the commit may follow, after those acceptors answered.
+//! The new owner then learns of a commit whose record it has not seen, and surveys once more for it.
 
 mod acceptor;
 mod proposer;

@@ -2,12 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use cornus_proto::{Instance, Record, TxnId};
+use cornus_proto::{Instance, Record, State, TxnId};
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
 pub struct Survey {
     acceptors: usize,
-    /// The most advanced instance shown, and how many acceptors had the decision.
+    /// The most advanced instance that holds more than a state, and how many acceptors had the decision.
     seen: BTreeMap<TxnId, (Instance, usize)>,
 }
 
@@ -27,8 +27,9 @@ impl Survey {
     pub fn add(&mut self, instances: Vec<Instance>) {
         self.acceptors += 1;
         for instance in instances {
-            let rank =
-                |instance: &Instance| (instance.decided, instance.accepted, instance.epoch, instance.record.state);
+            let rank = |instance: &Instance| {
+                (!is_bare(&instance.record), instance.decided, instance.accepted, instance.epoch, instance.record.state)
+            };
             let (best, decided) = self.seen.entry(instance.txn).or_default();
             *decided += usize::from(instance.decided);
             if rank(&instance) > rank(best) {
@@ -39,10 +40,28 @@ impl Survey {
 
     /// Call it once a majority has been added.
     pub fn findings(self) -> impl Iterator<Item = (TxnId, Finding)> {
+        let committed = |record| Record { state: State::Commit.into(), ..record };
         self.seen.into_iter().map(move |(txn, (instance, decided))| match decided {
             0 => (txn, Finding::Open(instance.record)),
-            all if all == self.acceptors => (txn, Finding::Settled(instance.record)),
-            _ => (txn, Finding::Decided(instance.record)),
+            all if all == self.acceptors => (txn, Finding::Settled(committed(instance.record))),
+            _ => (txn, Finding::Decided(committed(instance.record))),
         })
     }
+
+    /// Whether a slot was settled as a commit whose record no acceptor has shown yet.
+    pub fn lacks_record(settled: &Record) -> bool {
+        settled.state() == State::Commit && is_bare(settled)
+    }
+
+    /// Gives such a commit its record. A survey that began after the commit was known has it,
+    /// unless a checkpoint does.
+    pub fn complete(&self, txn: TxnId, settled: &mut Record) {
+        if let Some((instance, _)) = self.seen.get(&txn).filter(|_| Self::lacks_record(settled)) {
+            *settled = Record { state: settled.state, ..instance.record.clone() };
+        }
+    }
+}
+
+fn is_bare(record: &Record) -> bool {
+    *record == Record::bare(record.state())
 }

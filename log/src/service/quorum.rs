@@ -160,6 +160,14 @@ impl QuorumLog {
         Ok(instances)
     }
 
+    async fn survey(&self, partition: u32, epoch: u64, close: bool) -> Result<Survey> {
+        let mut survey = Survey::default();
+        // Each page has its own time limit.
+        let pages = self.majority_of(Duration::MAX, |acceptor| self.instances(acceptor, partition, epoch, close));
+        pages.await?.into_iter().for_each(|instances| survey.add(instances));
+        Ok(survey)
+    }
+
     /// Surveys a majority, and adds to `settled` every slot that it lacks.
     async fn settle(
         &self,
@@ -168,10 +176,7 @@ impl QuorumLog {
         close: bool,
         settled: &mut BTreeMap<TxnId, Record>,
     ) -> Result<()> {
-        let mut survey = Survey::default();
-        // Each page has its own time limit.
-        let pages = self.majority_of(Duration::MAX, |acceptor| self.instances(acceptor, partition, epoch, close));
-        pages.await?.into_iter().for_each(|instances| survey.add(instances));
+        let survey = self.survey(partition, epoch, close).await?;
         let findings: Vec<_> = survey.findings().filter(|(txn, _)| !settled.contains_key(txn)).collect();
         let mut found = stream::iter(findings)
             .map(|(txn, finding)| self.resolve(partition, txn, finding))
@@ -227,6 +232,10 @@ impl Log for QuorumLog {
         let mut settled = BTreeMap::new();
         for close in [false, true] {
             self.settle(scan.partition, scan.epoch, close, &mut settled).await?;
+        }
+        if settled.values().any(Survey::lacks_record) {
+            let survey = self.survey(scan.partition, scan.epoch, true).await?;
+            settled.iter_mut().for_each(|(&txn, record)| survey.complete(txn, record));
         }
         let wanted = settled.into_iter().filter(|(txn, record)| *txn >= scan.from && record.needs_recovery());
         Ok(wanted.map(|(txn, record)| Slot { txn, record }).collect())

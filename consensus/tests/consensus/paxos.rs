@@ -1,0 +1,96 @@
+//! Runs that the model checker found, kept as plain tests, and what its model of one slot leaves out.
+
+use bytes::Bytes;
+use cornus_consensus::paxos::{Acceptor, Finding, Survey};
+use cornus_proto::acceptor_call::Call;
+use cornus_proto::{
+    Accept, Ballot, Body, Decided, Instance, LogDecisions, Position, Prepare, Record, State, TxnId, limits,
+};
+
+const TXN: TxnId = TxnId::first_at(1);
+const BALLOT: Ballot = Ballot { round: 1, proposer: 7 };
+
+fn yes(data: impl Into<Bytes>) -> Record {
+    Record { position: Some(Position { epoch: 1, sequence: 0 }), data: data.into(), ..Record::bare(State::Yes) }
+}
+
+fn accept(txn: TxnId, record: Record) -> Call {
+    Call::Accept(Accept { txn, ballot: BALLOT, record, epoch: 0, forward_to: Vec::new() })
+}
+
+fn decide(txn: TxnId, commit: bool) -> Call {
+    Call::Decide(LogDecisions { partition: 0, decisions: vec![Decided { txn, commit }] })
+}
+
+fn after(calls: impl IntoIterator<Item = Call>) -> Acceptor {
+    let mut acceptor = Acceptor::default();
+    calls.into_iter().for_each(|call| assert!(acceptor.handle(&call).changed));
+    acceptor
+}
+
+fn pages(acceptor: &mut Acceptor) -> Vec<Vec<Instance>> {
+    let (mut pages, mut next) = (Vec::new(), Some(TxnId::default()));
+    while let Some(from) = next {
+        let survey = Call::Survey(cornus_proto::Survey { epoch: 2, close: true, from });
+        let Body::InstancePage(page) = acceptor.handle(&survey).reply else { panic!("the survey was refused") };
+        pages.push(page.instances);
+        next = page.next;
+    }
+    pages
+}
+
+fn survey(acceptors: [&mut Acceptor; 2]) -> Survey {
+    let mut survey = Survey::default();
+    acceptors.into_iter().for_each(|acceptor| survey.add(pages(acceptor).concat()));
+    survey
+}
+
+/// A terminator's promise is all that tells a new owner of a yes that the terminator goes on to choose.
+#[test]
+fn a_commit_that_replaces_a_promise_still_shows_and_a_later_survey_has_its_record() {
+    let mut promised = after([Call::Prepare(Prepare { txn: TXN, ballot: BALLOT }), decide(TXN, true)]);
+    let mut late = Acceptor::default();
+    let findings: Vec<_> = survey([&mut promised, &mut late]).findings().collect();
+    let mut settled = Record::bare(State::Commit);
+    assert_eq!(findings, [(TXN, Finding::Decided(settled.clone()))]);
+    assert!(Survey::lacks_record(&settled));
+
+    late.handle(&accept(TXN, yes("redo")));
+    survey([&mut promised, &mut late]).complete(TXN, &mut settled);
+    assert_eq!(settled, Record { state: State::Commit.into(), ..yes("redo") });
+}
+
+#[test]
+fn a_survey_joins_one_acceptors_decision_to_anothers_record() {
+    let mut promised = after([Call::Prepare(Prepare { txn: TXN, ballot: BALLOT }), decide(TXN, true)]);
+    let mut voted = after([accept(TXN, yes("redo"))]);
+    let findings: Vec<_> = survey([&mut promised, &mut voted]).findings().collect();
+    assert_eq!(findings, [(TXN, Finding::Decided(Record { state: State::Commit.into(), ..yes("redo") }))]);
+}
+
+#[test]
+fn a_survey_in_pages_lists_each_slot_once() {
+    let ids: Vec<_> = (1..=7).map(TxnId::first_at).collect();
+    let record = yes(vec![0; limits::PAGE_BYTES / 2]);
+    let pages = pages(&mut after(ids.iter().map(|&txn| accept(txn, record.clone()))));
+    assert!(pages.len() > 1);
+    assert_eq!(pages.concat().iter().map(|instance| instance.txn).collect::<Vec<_>>(), ids);
+}
+
+#[test]
+fn an_acceptor_is_the_same_after_a_snapshot() {
+    let [promised, voted, committed, aborted, unseen] = [1, 2, 3, 4, 5].map(TxnId::first_at);
+    let mut acceptor = after([
+        Call::Prepare(Prepare { txn: promised, ballot: BALLOT }),
+        accept(voted, yes("a")),
+        accept(committed, yes("b")),
+        decide(committed, true),
+        accept(aborted, yes("c")),
+        decide(aborted, false),
+        decide(unseen, true),
+    ]);
+    pages(&mut acceptor);
+    let mut restored = Acceptor::default();
+    acceptor.clone().into_items().for_each(|item| assert!(restored.restore(item)));
+    assert_eq!(restored, acceptor);
+}
