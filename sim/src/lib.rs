@@ -1,1 +1,4 @@
 //! Model checks and whole-cluster simulation of Cornus.
+
+#[cfg(test)]
+mod model;
