@@ -33,6 +33,7 @@ pub(crate) struct Term {
     /// Rung when enough has changed to be worth a checkpoint.
     pub(crate) checkpoint_due: Notify,
     pub(crate) started: env::Instant,
+    started_wall_us: u64,
     /// No new transaction is admitted.
     pub(crate) closing: AtomicBool,
     /// The shared log's, then the quorum log's.
@@ -65,6 +66,7 @@ impl Term {
             counters: Counters::default(),
             checkpoint_due: Notify::new(),
             started: env::now(),
+            started_wall_us: env::wall_micros(),
             closing: AtomicBool::new(false),
             cluster,
             tuning,
@@ -127,9 +129,11 @@ impl Term {
         futures::future::select_all(logging.chain([timers.boxed()])).await.0
     }
 
-    /// The lowest id that was made within this long.
+    /// The lowest id that was made within this long. Floors and watermarks never go back, so a wall
+    /// clock that jumps ahead is followed only gradually.
     pub(crate) fn id_aged(&self, age: Duration) -> TxnId {
-        TxnId::first_at(env::wall_micros().saturating_sub(age.as_micros() as u64))
+        let plausible = self.started_wall_us.saturating_add(2 * self.started.elapsed().as_micros() as u64);
+        TxnId::first_at(env::wall_micros().min(plausible).saturating_sub(age.as_micros() as u64))
     }
 }
 

@@ -53,7 +53,11 @@ fn ended(outcome: Outcome, failure: Failure) -> Body {
 /// Takes one request from a client.
 pub(crate) fn handle(term: &Arc<Term>, request: TxnRequest, reply: Reply) {
     if request.step > 0 {
-        return term.sessions.deliver(request, reply);
+        return term
+            .sessions
+            .deliver(request, reply)
+            .into_iter()
+            .for_each(|(late, reply)| not_open(term, &late, reply));
     }
     // This is a failure, not an abort: the client may take the same id to another node.
     if let Err(closing) = term.check_open() {
@@ -63,6 +67,22 @@ pub(crate) fn handle(term: &Arc<Term>, request: TxnRequest, reply: Reply) {
         Ok((session, deadline)) => env::spawn(session.run(deadline, request, reply)),
         Err((outcome, failure)) => reply.send(ended(outcome, failure)),
     }
+}
+
+/// A commit for a transaction that is not open may be a copy of one that went through, so only the
+/// logs can say that it aborted.
+fn not_open(term: &Arc<Term>, request: &TxnRequest, reply: Reply) {
+    let gone = Failure::unavailable(
+        "the transaction is no longer open: it outlived its time limit, or its coordinator was replaced",
+    );
+    if request.then() != Then::Commit {
+        return reply.send(ended(Outcome::Aborted, gone));
+    }
+    let (term, id) = (term.clone(), request.txn);
+    env::spawn(async move {
+        let aborted = outcome::settle(&term, id).await == Ok(cornus_commit::Decision::Abort);
+        reply.send(ended(if aborted { Outcome::Aborted } else { Outcome::Unknown }, gone));
+    });
 }
 
 impl Session {

@@ -34,7 +34,7 @@ fn forgotten() -> Failure {
 
 /// It may have used any partition and either log. So look at every slot, and if none tells of it,
 /// close them all with an abort: after that it cannot commit.
-async fn settle(term: &Term, id: TxnId) -> Result<Decision, Failure> {
+pub(super) async fn settle(term: &Term, id: TxnId) -> Result<Decision, Failure> {
     if id.is_read_only() {
         return Err(Failure::new(FailureKind::Forgotten, "it was read-only, so it changed nothing and left no record"));
     }

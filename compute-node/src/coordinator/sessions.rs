@@ -10,7 +10,6 @@ use cornus_proto::{Failure, RedoPart, State, TxnId, TxnRequest, limits};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
-use super::ended;
 use crate::wire;
 
 pub(super) enum Mail {
@@ -70,15 +69,13 @@ impl Sessions {
         self.bytes.fetch_sub(bytes, Ordering::Relaxed);
     }
 
-    pub(super) fn deliver(&self, request: TxnRequest, reply: Reply) {
-        match self.open.lock().get(&request.txn) {
-            Some(handle) => drop(handle.mail.try_send(Mail::Request(Box::new((request, reply))))),
-            None => {
-                let message =
-                    "the transaction is no longer open: it outlived its time limit, or its coordinator was replaced";
-                reply.send(ended(Outcome::Aborted, Failure::unavailable(message)));
-            }
-        }
+    /// Gives the request back if its transaction is not open.
+    pub(super) fn deliver(&self, request: TxnRequest, reply: Reply) -> Option<(TxnRequest, Reply)> {
+        let Some(mail) = self.open.lock().get(&request.txn).map(|handle| handle.mail.clone()) else {
+            return Some((request, reply));
+        };
+        let _ = mail.try_send(Mail::Request(Box::new((request, reply))));
+        None
     }
 
     pub(crate) fn vote(&self, id: TxnId, voter: u32, state: State, redo: Option<RedoPart>) {

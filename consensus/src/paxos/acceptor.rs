@@ -78,7 +78,8 @@ impl Acceptor {
     fn accept(&mut self, accept: &Accept) -> Result<Handled, Failure> {
         let mut instance = self.instance(accept.txn);
         let first_ballot = accept.ballot.round == 0;
-        let repeated = instance.accepted == accept.ballot && instance.record == accept.record;
+        let repeated = (instance.promised, instance.accepted) == (accept.ballot, accept.ballot)
+            && instance.record == accept.record;
         let changed = if instance.decided || repeated {
             false
         } else if first_ballot {

@@ -21,9 +21,10 @@ impl Keys {
         reply!(Swap, self.0.call(swap(key, expected_version, value)).await?)
     }
 
-    /// Sets the key if it is absent, and returns what it then holds.
+    /// Sets the key if it is absent, and returns what it then holds. It is for keys that are never
+    /// deleted: it retries after a lost reply, which could bring a deleted one back.
     pub async fn once(&self, key: Bytes, value: Bytes) -> Result<Entry> {
-        Ok(reply!(Swap, self.0.call_noting_repeats(swap(key, 0, Some(value))).await?.0)?.current)
+        Ok(reply!(Swap, self.0.call_noting_repeats(swap(key, 0, Some(value)), true).await?.0)?.current)
     }
 
     pub async fn get(&self, key: Bytes) -> Result<Entry> {

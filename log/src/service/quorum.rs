@@ -10,8 +10,8 @@ use cornus_consensus::paxos::{Finding, Proposer, Step, Survey, majority};
 use cornus_net::env;
 use cornus_proto::acceptor_call::Call;
 use cornus_proto::{
-    AcceptorCall, Ballot, Body, Decided, Failure, Fence, Instance, LogDecisions, LogOnce, Owner, ReadOwner, Record,
-    Renew, ScanSlots, Slot, State, Trim, TxnId, check_partition, reply,
+    AcceptorCall, Ballot, Body, Decided, Failure, FailureKind, Fence, Instance, LogDecisions, LogOnce, Owner,
+    ReadOwner, Record, Renew, ScanSlots, Slot, State, Trim, TxnId, check_partition, reply,
 };
 use futures::stream::{self, FuturesUnordered};
 use futures::{FutureExt, StreamExt, TryStreamExt};
@@ -67,7 +67,7 @@ impl QuorumLog {
         };
         let verdict = env::timeout(limit, listening).await.ok().flatten();
         verdict.ok_or_else(|| match failures.into_iter().min_by_key(Failure::is_transient) {
-            Some(refusal) if !refusal.is_transient() => refusal,
+            Some(refusal) if !refusal.is_transient() || refusal.is(FailureKind::Overloaded) => refusal,
             Some(cause) => Failure::unavailable(format_args!("no majority of the acceptors answers: {cause}")),
             None => Failure::unavailable("no majority of the acceptors answers"),
         })
@@ -129,6 +129,8 @@ impl QuorumLog {
                         retries.after(Failure::unavailable("rival proposers keep preempting each other")).await?;
                     }
                 }
+                // A higher ballot is always given room, since termination must go on in a full log.
+                Err(full) if first_try && full.is(FailureKind::Overloaded) => return Err(full),
                 Ok(Step::Refused(failure)) | Err(failure) => retries.after(failure).await?,
                 Ok(Step::Wait | Step::Send(_)) => retries.after(Failure::unexpected_reply()).await?,
             }

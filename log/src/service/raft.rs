@@ -40,17 +40,18 @@ impl RaftLog {
 
     /// Makes any call of the service, and returns its reply.
     pub async fn call(&self, call: Call) -> Result<Body> {
-        let is_swap = matches!(call, Call::CompareAndSwap(_));
-        match self.call_noting_repeats(call).await? {
-            (Body::Swap(swap), true) if is_swap && !swap.swapped => {
-                Err(Failure::unavailable("a reply was lost, so this swap may have happened and been overwritten since"))
-            }
+        let unsure = || Failure::unavailable("a reply was lost, so the swap may or may not have happened");
+        // Versions never repeat, but "absent" does: sent again, a create could undo a later delete.
+        let may_repeat = !matches!(&call, Call::CompareAndSwap(swap) if swap.expected_version == 0);
+        match self.call_noting_repeats(call, may_repeat).await? {
+            (Body::Swap(swap), true) if !swap.swapped => Err(unsure()),
             (reply, _) => Ok(reply),
         }
     }
 
-    /// Also says whether an earlier attempt may have taken effect.
-    pub(super) async fn call_noting_repeats(&self, call: Call) -> Result<(Body, bool)> {
+    /// Also says whether an earlier attempt may have taken effect. Unless it `may_repeat`, it gives
+    /// up after such an attempt.
+    pub(super) async fn call_noting_repeats(&self, call: Call, may_repeat: bool) -> Result<(Body, bool)> {
         if self.replicas.count() == 0 {
             return Err(Failure::invalid("this needs Cornus's own storage nodes, and the cluster file has none"));
         }
@@ -75,6 +76,9 @@ impl RaftLog {
             if matches!(failure.kind(), FailureKind::Unavailable | FailureKind::WrongNode) {
                 let next = hinted.unwrap_or((tried + 1) % self.replicas.count());
                 let _ = leader.compare_exchange(tried, next, Ordering::Relaxed, Ordering::Relaxed);
+            }
+            if repeated && !may_repeat {
+                return Err(Failure::unavailable(format_args!("it may or may not have happened: {failure}")));
             }
             if hinted.is_none() || std::mem::replace(&mut redirected, true) {
                 retries.after(failure).await?;
