@@ -5,6 +5,7 @@
 //! slot. It does not know what the records mean or which protocol wrote them.
 
 mod api;
+pub mod conformance;
 pub mod external;
 mod service;
 

@@ -48,9 +48,7 @@ impl Report {
 
 /// Works under a random cluster name, and removes what it wrote even if `stop` cuts it short.
 pub async fn check(url: &str, variables: Variables, stop: impl Future<Output = ()>) -> Result<Report> {
-    let file = format!("name = \"check-{:016x}\"\nbackend = \"redis://unused\"\npartitions = 1", env::random());
-    let mut cluster = Cluster::parse(&file, Path::new(".")).map_err(Failure::invalid)?;
-    cluster.backend = Some(url.to_owned());
+    let cluster = scratch_cluster(url)?;
     let mut racers = Vec::new();
     for _ in 0..RACERS {
         racers.push(connect(Target::new(&cluster, "", variables.clone())?).await?);
@@ -62,6 +60,13 @@ pub async fn check(url: &str, variables: Variables, stop: impl Future<Output = (
     };
     let removed = racers[0].remove().await;
     report.and_then(|report| removed.map(|()| report))
+}
+
+pub(super) fn scratch_cluster(url: &str) -> Result<Cluster> {
+    let file = format!("name = \"check-{:016x}\"\nbackend = \"redis://unused\"\npartitions = 1", env::random());
+    let mut cluster = Cluster::parse(&file, Path::new(".")).map_err(Failure::invalid)?;
+    cluster.backend = Some(url.to_owned());
+    Ok(cluster)
 }
 
 async fn examine(url: &str, racers: &[Arc<dyn Backend>]) -> Result<Report> {

@@ -36,6 +36,14 @@ pub use target::Variables;
 
 use crate::{Checkpoints, Log, Logs, Result};
 
+/// The stores that this build lacks. Each is behind the cargo feature of its name.
+pub const LEFT_OUT: &[&str] = &[
+    #[cfg(not(feature = "bigtable"))]
+    "bigtable",
+    #[cfg(not(feature = "dynamodb"))]
+    "dynamodb",
+];
+
 /// One cluster's share of a store.
 #[async_trait]
 trait Backend: Log + Checkpoints {
@@ -59,7 +67,7 @@ async fn connect(target: Target) -> Result<Arc<dyn Backend>> {
         "dynamodb" => kv::open(dynamodb::DynamoDb::new(&target)?, &target).await,
         #[cfg(feature = "bigtable")]
         "bigtable" => kv::open(bigtable::Bigtable::new(&target).await?, &target).await,
-        feature if ["dynamodb", "bigtable"].contains(&feature) => {
+        feature if LEFT_OUT.contains(&feature) => {
             Err(Failure::invalid(format_args!("this build leaves out {feature}://; build with `--features {feature}`")))
         }
         other => Err(Failure::invalid(format_args!(
@@ -105,4 +113,33 @@ pub async fn warnings(cluster: &Cluster) -> Vec<String> {
 pub fn requests_per_write(url: &str) -> u32 {
     let is_apart = |at: location::Location| at.has("access") && ["az", "s3", "bigtable"].contains(&at.scheme.as_str());
     if location::Location::parse(url).is_ok_and(is_apart) { 2 } else { 1 }
+}
+
+#[cfg(test)]
+mod tests {
+    use cornus_proto::FailureKind;
+
+    use super::*;
+
+    /// Builds the clients and sends nothing.
+    fn refusal(url: &str, variables: &[(&str, &str)]) -> String {
+        let variables = variables.iter().map(|&(name, value)| (name.to_owned(), value.to_owned())).collect();
+        let target = Target::new(&check::scratch_cluster(url).unwrap(), "", variables).unwrap();
+        let failure = if url.starts_with("az") { azure::store(&target).err() } else { s3::store(&target).err() };
+        failure.filter(|failure| failure.is(FailureKind::Invalid)).expect(url).message
+    }
+
+    #[test]
+    fn missing_or_malformed_credentials_and_endpoints_are_refused_before_any_request() {
+        let keys = [("AWS_ACCESS_KEY_ID", "dummy"), ("AWS_SECRET_ACCESS_KEY", "dummy")];
+        let account = ("AZURE_STORAGE_ACCOUNT", "dummy");
+        assert!(refusal("s3://tests", &[]).contains("no AWS credentials"));
+        assert!(refusal("s3://tests", &keys[..1]).contains("no AWS credentials"));
+        assert!(refusal("s3://tests", &[keys[0], keys[1], ("AWS_SESSION_TOKEN", "a\n")]).contains("line break"));
+        assert!(refusal("s3://tests", &[keys[0], keys[1], ("AWS_ENDPOINT_URL", "127.0.0.1:1")]).contains("endpoint"));
+        assert!(refusal("s3://127.0.0.1:1/tests", &keys).contains("not a host"));
+        assert!(refusal("az://tests", &[]).contains("no Azure credentials"));
+        assert!(refusal("az://tests", &[account]).contains("no Azure credentials"));
+        assert!(refusal("az://tests", &[account, ("AZURE_STORAGE_KEY", "not base64")]).contains("malformed"));
+    }
 }

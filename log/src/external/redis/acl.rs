@@ -6,7 +6,7 @@ use super::key;
 use crate::external::target::key_name;
 
 /// What the scripts and the connection call. `CONFIG` is left out, because it shows passwords.
-const COMMANDS: &str = "+ping +select +info +client|setinfo +cluster|slots +asking +eval +evalsha +hget +hmget +hkeys \
+const COMMANDS: &str = "+ping +select +info +cluster|slots +readonly +asking +eval +evalsha +hget +hmget +hkeys \
                         +hset +hdel +zadd +zrem +zrangebylex +zremrangebyrank";
 
 /// The login of one partition's owner and standbys.

@@ -1,0 +1,10 @@
+//! The external stores, on real servers and emulators. One binary, because linking is slow.
+// Real servers run on real time.
+#![allow(clippy::disallowed_methods)]
+
+mod conformance;
+mod etcd;
+mod housekeeping;
+mod redis;
+mod requests;
+mod support;

@@ -1,0 +1,33 @@
+"""Serves one of moto's services on loopback: serve_moto.py SERVICE PORT.
+
+Requests take turns, because moto's conditional writes and transactions are not atomic.
+"""
+
+import io
+import logging
+import sys
+import threading
+from collections.abc import Iterable
+from wsgiref.types import StartResponse, WSGIEnvironment
+
+from moto.server import DomainDispatcherApplication, create_backend_app
+from werkzeug.serving import run_simple
+from werkzeug.wsgi import get_input_stream
+
+
+def main(service: str, port: str) -> None:
+    moto = DomainDispatcherApplication(lambda _: create_backend_app(service))
+    turn = threading.Lock()
+
+    def serve(request: WSGIEnvironment, respond: StartResponse) -> Iterable[bytes]:
+        # A slow sender must not hold up the others.
+        request["wsgi.input"] = io.BytesIO(get_input_stream(request).read())
+        with turn:
+            return list(moto(request, respond))
+
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    run_simple("127.0.0.1", int(port), serve, threaded=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
