@@ -7,7 +7,9 @@ mod support;
 
 mod arguments;
 mod bench;
+mod conformance;
 mod experiment;
+mod external_stores;
 mod lifecycle;
 mod round_trips;
 mod storage_service;

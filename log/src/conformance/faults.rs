@@ -2,7 +2,7 @@
 
 use async_trait::async_trait;
 use cornus_net::env;
-use cornus_proto::{FailureKind, State};
+use cornus_proto::{FailureKind, LogOnce, State};
 
 use super::{Caller, PATIENCE, assert_refused, assert_scanned, at, committed, pause, yes};
 
@@ -39,16 +39,13 @@ pub(super) async fn a_lost_reply_does_not_lose_the_slot([a, b]: [Caller<'_>; 2],
     a.once(1, &yes(1, 100), 1).await;
     faults.swallow_replies();
     let cut_once_written = async {
-        let began = env::now();
-        while b.read(2).await.state() == State::Empty {
-            assert!(began.elapsed() < PATIENCE, "the write never reached the store");
-            pause().await;
-        }
+        until("the write reaches the store", async || b.read(2).await.state() != State::Empty).await;
         faults.cut();
     };
     let record = yes(2, 100);
-    let (answer, ()) = futures::join!(a.once(2, &record, 1), cut_once_written);
-    assert_eq!(answer, yes(2, 0), "the answer to a winner whose first reply was lost");
+    let write = LogOnce { first_writer: true, ..a.write(2, &record, 1) };
+    let (answer, ()) = futures::join!(a.try_once(write), cut_once_written);
+    assert_eq!(answer, Ok(yes(2, 0)), "the answer to a winner whose first reply was lost");
     assert_eq!(b.abort(2).await, State::Yes);
     assert_scanned(&b.take_over(2, 0).await, &[(1, yes(1, 100)), (2, record)]);
 }
@@ -69,7 +66,7 @@ pub(super) async fn a_passing_refusal_is_retried([a, b]: [Caller<'_>; 2], faults
             }
         }
         let (txn, held) = outcome.unwrap_or_else(|| panic!("{refusal:?} was not retried"));
-        assert_eq!(faults.refusals_left(), 0, "the write got round the refusals");
+        until("the write meets the refusals", async || faults.refusals_left() == 0).await;
         assert_eq!(held, yes(txn, 0), "the answer after {refusal:?}");
         assert_eq!(b.read(txn).await, held, "the slot after {refusal:?}");
     }
@@ -90,4 +87,12 @@ pub(super) async fn a_restart_loses_nothing([a, b]: [Caller<'_>; 2], faults: &dy
     assert_eq!(a.once(4, &yes(4, 100), 1).await.state(), State::Abort, "an abort after a restart");
     assert_refused(b.fence(1, 99).await, FailureKind::Fenced, "a taken epoch after a restart");
     assert_scanned(&b.take_over(2, 0).await, &[(2, committed(&yes(2, 100))), (3, yes(3, 100))]);
+}
+
+async fn until(what: &str, is_met: impl AsyncFn() -> bool) {
+    let began = env::now();
+    while !is_met().await {
+        assert!(began.elapsed() < PATIENCE, "gave up waiting until {what}");
+        pause().await;
+    }
 }

@@ -3,9 +3,12 @@
 use async_trait::async_trait;
 use cornus_proto::Failure;
 use object_store::azure::{AzureAuthorizer, AzureConfigKey as Key, MicrosoftAzure, MicrosoftAzureBuilder};
-use object_store::client::HttpRequest;
+use object_store::client::HttpClient;
+use object_store::path::Path;
 
-use super::objects::{Bucket, Objects, check_variable, client_options, failure, no_retries, request};
+use super::objects::{
+    Bucket, Objects, check_variable, client_options, failure, http_client, no_retries, perform, request,
+};
 use super::target::{Target, Variables};
 use crate::Result;
 
@@ -17,6 +20,7 @@ const DEVELOPMENT: &str = "AccountName=devstoreaccount1;BlobEndpoint=http://127.
 
 pub(super) struct Azure {
     client: MicrosoftAzure,
+    http: HttpClient,
     account: String,
     container_url: String,
 }
@@ -47,7 +51,12 @@ pub(super) fn store(target: &Target) -> Result<Objects<Azure>> {
     let builder = credentials.into_iter().fold(builder, |builder, (key, value)| builder.with_config(key, value));
     // The client's own message may quote the credential.
     let client = builder.build().map_err(|_| Failure::invalid("the Azure account key or SAS token is malformed"))?;
-    let bucket = Azure { client, account: name, container_url: format!("{endpoint}/{container}") };
+    let bucket = Azure {
+        client,
+        http: http_client(&endpoint)?,
+        account: name,
+        container_url: format!("{endpoint}/{container}"),
+    };
     Ok(Objects { bucket, root: target.root(&target.location.path) })
 }
 
@@ -102,15 +111,31 @@ fn field<'a>(connection_string: &'a str, name: &str) -> Option<&'a str> {
 impl Bucket for Azure {
     type Client = MicrosoftAzure;
 
+    /// The client would use a blob batch, which not every kind of SAS token may send.
+    const DELETE_KEYS: usize = 1;
+
     fn client(&self) -> &MicrosoftAzure {
         &self.client
     }
 
-    async fn creation(&self) -> Result<HttpRequest> {
-        let mut request = request(http::Method::PUT, &format!("{}?restype=container", self.container_url), Vec::new())?;
+    async fn delete(&self, paths: Vec<Path>) -> Result<()> {
+        for path in paths {
+            self.perform(http::Method::DELETE, &format!("/{path}"), "BlobNotFound").await?;
+        }
+        Ok(())
+    }
+
+    async fn create(&self) -> Result<()> {
+        self.perform(http::Method::PUT, "?restype=container", "ContainerAlreadyExists").await
+    }
+}
+
+impl Azure {
+    async fn perform(&self, method: http::Method, suffix: &str, harmless: &str) -> Result<()> {
+        let mut request = request(method, &format!("{}{suffix}", self.container_url), Vec::new())?;
         let credential = self.client.credentials().get_credential().await.map_err(failure)?;
         AzureAuthorizer::new(&credential, &self.account).try_authorize(&mut request).map_err(Failure::invalid)?;
-        Ok(request)
+        perform(&self.http, request, harmless).await
     }
 }
 

@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use cornus_proto::{Failure, FailureKind, limits};
-use futures::{StreamExt, TryStreamExt};
 use object_store::client::{HttpClient, HttpConnector, HttpRequest, HttpRequestBody, ReqwestConnector};
 use object_store::list::{PaginatedListOptions, PaginatedListStore};
 use object_store::path::Path;
@@ -19,10 +18,16 @@ use crate::Result;
 pub(super) trait Bucket: Send + Sync {
     type Client: ObjectStore + PaginatedListStore;
 
+    /// The most objects in one delete.
+    const DELETE_KEYS: usize;
+
     fn client(&self) -> &Self::Client;
 
-    /// The signed request that makes the bucket.
-    async fn creation(&self) -> Result<HttpRequest>;
+    /// An absent object is no error.
+    async fn delete(&self, paths: Vec<Path>) -> Result<()>;
+
+    /// Makes the bucket, unless it is there.
+    async fn create(&self) -> Result<()>;
 }
 
 pub(super) struct Objects<B> {
@@ -83,7 +88,7 @@ impl<B> Objects<B> {
 #[async_trait]
 impl<B: Bucket> Store for Objects<B> {
     fn traits(&self) -> Traits {
-        Traits { value_bytes: limits::RECORD_BYTES, delete_keys: PAGE_NAMES, guard_copies: 0 }
+        Traits { value_bytes: limits::RECORD_BYTES, delete_keys: B::DELETE_KEYS, guard_copies: 0 }
     }
 
     async fn get(&self, key: &Key) -> Result<Option<Item>> {
@@ -114,12 +119,7 @@ impl<B: Bucket> Store for Objects<B> {
 
     async fn delete(&self, keys: &[Key], _: Option<&Guard>) -> Result<bool> {
         let paths: Vec<_> = keys.iter().map(|key| self.path(key)).collect::<Result<_>>()?;
-        let results = self.bucket.client().delete_stream(futures::stream::iter(paths).map(Ok).boxed());
-        let results = results.map(|result| match result {
-            Err(error) if !is_absent_object(&error) => Err(failure(error)),
-            _ => Ok(()),
-        });
-        results.try_collect::<()>().await.map(|()| true)
+        self.bucket.delete(paths).await.map(|()| true)
     }
 
     async fn list(&self, folder: &str, after: &str, page: Option<&str>) -> Result<Page> {
@@ -136,15 +136,16 @@ impl<B: Bucket> Store for Objects<B> {
     }
 
     async fn create(&self) -> Result<()> {
-        let request = self.bucket.creation().await?;
-        let client = http_client(request.uri().to_string().split('?').next().unwrap_or_default())?;
-        let (status, body) = send(&client, request).await?;
-        let body = String::from_utf8_lossy(&body);
-        match error_code(&body) {
-            _ if status.is_success() => Ok(()),
-            Some("ContainerAlreadyExists" | "BucketAlreadyOwnedByYou") => Ok(()),
-            code => Err(refusal(status.as_u16(), code)),
-        }
+        self.bucket.create().await
+    }
+}
+
+/// Sends a request that the client has no call for. The error `harmless` counts as success.
+pub(super) async fn perform(client: &HttpClient, request: HttpRequest, harmless: &str) -> Result<()> {
+    let (status, body) = send(client, request).await?;
+    match error_code(&String::from_utf8_lossy(&body)) {
+        code if status.is_success() || code == Some(harmless) => Ok(()),
+        code => Err(refusal(status.as_u16(), code)),
     }
 }
 

@@ -2,11 +2,13 @@
 
 use async_trait::async_trait;
 use cornus_proto::Failure;
+use futures::{StreamExt, TryStreamExt};
+use object_store::ObjectStore;
 use object_store::aws::{AmazonS3, AmazonS3Builder};
-use object_store::client::HttpRequest;
+use object_store::path::Path;
 
 use super::aws::Aws;
-use super::objects::{Bucket, Objects, client_options, no_retries, request};
+use super::objects::{Bucket, Objects, client_options, failure, http_client, no_retries, perform, request};
 use super::target::Target;
 use crate::Result;
 
@@ -33,11 +35,18 @@ pub(super) fn store(target: &Target) -> Result<Objects<S3>> {
 impl Bucket for S3 {
     type Client = AmazonS3;
 
+    const DELETE_KEYS: usize = 1000;
+
     fn client(&self) -> &AmazonS3 {
         &self.client
     }
 
-    async fn creation(&self) -> Result<HttpRequest> {
+    async fn delete(&self, paths: Vec<Path>) -> Result<()> {
+        let deleted = self.client.delete_stream(futures::stream::iter(paths).map(Ok).boxed());
+        deleted.map_ok(drop).try_collect().await.map_err(failure)
+    }
+
+    async fn create(&self) -> Result<()> {
         let body = match self.aws.region.as_str() {
             // The one region that must not be named.
             "us-east-1" => String::new(),
@@ -45,6 +54,7 @@ impl Bucket for S3 {
                 "<CreateBucketConfiguration><LocationConstraint>{region}</LocationConstraint></CreateBucketConfiguration>"
             ),
         };
-        self.aws.sign(request(http::Method::PUT, &format!("{}/{}", self.aws.endpoint, self.name), body)?).await
+        let request = request(http::Method::PUT, &format!("{}/{}", self.aws.endpoint, self.name), body)?;
+        perform(&http_client(&self.aws.endpoint)?, self.aws.sign(request).await?, "BucketAlreadyOwnedByYou").await
     }
 }

@@ -41,6 +41,18 @@ async fn trims_replaced_blobs_and_removal_free_what_they_should() {
         logs.checkpoints.write(WriteBlob { partition: 0, epoch: 1, name: "head".to_owned(), value }).await.unwrap();
         assert_eq!(count(&server, "/data/0/parts"), parts);
     }
+
+    // The next owner frees a part that a crash left behind, and none that a blob needs.
+    let kept = Some(vec![1; 2 * limits::PAGE_BYTES].into());
+    let blob = WriteBlob { partition: 0, epoch: 1, name: "rows/1-2".to_owned(), value: kept.clone() };
+    logs.checkpoints.write(blob).await.unwrap();
+    let stray = BASE64_STANDARD.encode(format!("/cornus/demo/data/0/parts/{0:016x}-rows_1-2-{0:016x}-0", 1));
+    post(&server, "kv/put", &format!(r#"{{"key":"{stray}"}}"#));
+    logs.shared.fence(Fence { partition: 0, epoch: 2, claim: 1 }).await.unwrap();
+    logs.shared.trim(Trim { epoch: 2, ..Trim::default() }).await.unwrap();
+    assert_eq!(count(&server, "/data/0/parts"), 2);
+    assert!(logs.checkpoints.read(0, "rows/1-2").await.unwrap() == kept);
+
     external::remove_cluster_with(&way.cluster(), way.variables()).await.unwrap();
     assert_eq!(count(&server, ""), 0);
 }

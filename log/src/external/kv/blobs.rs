@@ -1,5 +1,7 @@
 //! [`Checkpoints`] on a [`Store`](super::Store).
 
+use std::sync::atomic::Ordering;
+
 use async_trait::async_trait;
 use bytes::Bytes;
 use cornus_proto::{Failure, WriteBlob, limits};
@@ -34,7 +36,8 @@ impl Checkpoints for KvLog {
             // The write that must land inside the grace is kept small.
             Some(value) if value.len() > self.traits.value_bytes.min(limits::PAGE_BYTES) => {
                 self.marks(partition).await?.owner.admit(write.epoch)?;
-                let (parts, values) = self.split(&partition.blob_parts, &key.name, &value);
+                let (parts, values) =
+                    self.split(&partition.blob_parts, &format!("{:016x}-{}", write.epoch, key.name), &value);
                 self.put_parts(self.link.bulk_deadline(), values).await?;
                 Some(StoredBlob { value: Bytes::new(), parts: Some(parts) })
             }
@@ -78,6 +81,26 @@ impl Checkpoints for KvLog {
 }
 
 impl KvLog {
+    /// Once an epoch, deletes the parts that earlier owners wrote and no blob names: what a crash
+    /// left between the two steps of a write.
+    pub(super) async fn delete_stray_parts(&self, partition: &Partition, epoch: u64) -> Result<()> {
+        if partition.swept_in.load(Ordering::Relaxed) >= epoch {
+            return Ok(());
+        }
+        let (this_epoch, mut strays) = (format!("{epoch:016x}"), Vec::new());
+        for part in self.names(&partition.blob_parts, "").await?.iter().filter(|&part| *part < this_epoch) {
+            let Some((stem, label)) = Parts::stem_and_label(part) else { continue };
+            let Some((_, name)) = label.split_once('-') else { continue };
+            let named = self.blob(&Key::new(&partition.blobs, name)).await?.0.and_then(|blob| blob.parts);
+            if named.is_none_or(|parts| parts.stem != stem) {
+                strays.push(Key::new(&partition.blob_parts, part));
+            }
+        }
+        self.delete_all(&strays).await?;
+        partition.swept_in.store(epoch, Ordering::Relaxed);
+        Ok(())
+    }
+
     async fn blob(&self, key: &Key) -> Result<(Option<StoredBlob>, Expect)> {
         self.get_decoded(self.link.bulk_deadline(), key).await
     }

@@ -5,6 +5,7 @@
 //! cost one request, so it may rely on a reading up to [`TRUSTED`] old, which an owner has from its
 //! renewals. In return a trim waits that long between publishing a watermark and deleting.
 
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use cornus_net::env::{self, Instant};
@@ -27,6 +28,8 @@ pub(super) struct Partition {
     pub slot_parts: String,
     pub blobs: String,
     pub blob_parts: String,
+    /// The last epoch in which this node looked for stray parts of blobs.
+    pub swept_in: AtomicU64,
     marks: String,
     seen: Mutex<Seen>,
     /// The marks as this node last wrote them, which makes a renewal one request.
@@ -56,6 +59,7 @@ impl Partition {
             slot_parts: format!("data/{number}/slots"),
             blobs: format!("data/{number}/blobs"),
             blob_parts: format!("data/{number}/parts"),
+            swept_in: AtomicU64::new(0),
             marks: format!("marks/{number}"),
             seen: Mutex::default(),
             written: Default::default(),

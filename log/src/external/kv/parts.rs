@@ -25,6 +25,12 @@ pub(super) struct Parts {
 }
 
 impl Parts {
+    /// From the name of one part.
+    pub fn stem_and_label(name: &str) -> Option<(&str, &str)> {
+        let stem = name.rsplit_once('-')?.0;
+        Some((stem, stem.rsplit_once('-')?.0))
+    }
+
     pub fn keys(&self, folder: &str) -> Vec<Key> {
         (0..self.count.min(MOST_PARTS)).map(|index| Key::new(folder, format_args!("{}-{index}", self.stem))).collect()
     }

@@ -122,7 +122,8 @@ impl Log for KvLog {
         let end = publish.await?.watermark.to_string();
         partition.outlast_earlier_watermarks().await;
         self.delete_below(&partition.states, Some(&end)).await?;
-        self.delete_below(&partition.slot_parts, Some(&end)).await
+        self.delete_below(&partition.slot_parts, Some(&end)).await?;
+        self.delete_stray_parts(partition, trim.epoch).await
     }
 }
 
