@@ -89,7 +89,10 @@ impl Proposer {
                 if !enough {
                     return Step::Wait;
                 }
-                let found = highest.take().filter(|(ballot, epoch, _)| ballot.round > 0 || epoch >= closed);
+                // A look holds no promises, so it may have missed the ballot that kept a closed record alive.
+                let only_looks = self.ballot.round == 0;
+                let found =
+                    highest.take().filter(|(ballot, epoch, _)| only_looks || ballot.round > 0 || epoch >= closed);
                 let epoch = *epoch;
                 self.choose(found.map(|(.., record)| record), epoch)
             }

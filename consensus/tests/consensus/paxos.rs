@@ -1,10 +1,10 @@
 //! Runs that the model checker found, kept as plain tests, and what its model of one slot leaves out.
 
 use bytes::Bytes;
-use cornus_consensus::paxos::{Acceptor, Finding, Survey};
+use cornus_consensus::paxos::{Acceptor, Finding, Proposer, Step, Survey};
 use cornus_proto::acceptor_call::Call;
 use cornus_proto::{
-    Accept, Ballot, Body, Decided, Instance, LogDecisions, Position, Prepare, Record, State, TxnId, limits,
+    Accept, Ballot, Body, Decided, Instance, LogDecisions, LogOnce, Position, Prepare, Record, State, TxnId, limits,
 };
 
 const TXN: TxnId = TxnId::first_at(1);
@@ -66,6 +66,20 @@ fn a_survey_joins_one_acceptors_decision_to_anothers_record() {
     let mut voted = after([accept(TXN, yes("redo"))]);
     let findings: Vec<_> = survey([&mut promised, &mut voted]).findings().collect();
     assert_eq!(findings, [(TXN, Finding::Decided(Record { state: State::Commit.into(), ..yes("redo") }))]);
+}
+
+/// The empty acceptor answers just before it and the third accept the yes again for a new owner.
+#[test]
+fn a_look_does_not_take_a_closed_yes_for_an_empty_slot() {
+    let first = Accept { txn: TXN, ballot: Ballot::default(), record: yes("redo"), epoch: 1, forward_to: Vec::new() };
+    let mut closed = after([Call::Accept(first)]);
+    pages(&mut closed);
+    let (mut reader, look) = Proposer::start(LogOnce { txn: TXN, ..LogOnce::default() }, Ballot::default(), 3);
+    let steps = [(0, Acceptor::default()), (1, closed)].map(|(index, mut acceptor)| {
+        let Body::AcceptorReply(reply) = acceptor.handle(&look).reply else { panic!("the look was refused") };
+        reader.step(index, reply)
+    });
+    assert_eq!(steps, [Step::Wait, Step::Preempted { round: 0 }]);
 }
 
 #[test]
