@@ -1,36 +1,36 @@
 //! Runs stateright on a model, and reports what it finds.
 
-use std::collections::HashMap;
 use std::fmt::Display;
 use std::hash::Hash;
 
-use stateright::{Checker, Expectation, HasDiscoveries, Model, Property};
+use stateright::{Checker, Expectation, HasDiscoveries, Model, Path, Property};
 
 /// A model whose runs a person can read.
 pub trait Narrated:
     Model<State: Clone + Hash + PartialEq + Send + Sync, Action: Clone + PartialEq> + Display + Send + Sync
 {
     fn narrate(&self, action: &Self::Action) -> String;
+
+    /// A line for each step.
+    fn narrate_run(&self, run: Path<Self::State, Self::Action>) -> String {
+        run.into_actions().iter().map(|action| self.narrate(action) + "\n").collect()
+    }
 }
 
-/// Visits every state and prints how many there are. For each property that some run must have,
-/// it gives the shortest such run. If a property fails, it panics with the shortest run that breaks it.
-pub fn check<M: Narrated + 'static>(model: M) -> HashMap<&'static str, String> {
+/// Visits every state and prints how many there are. If a property fails, it panics with a run that
+/// breaks it.
+pub fn check(model: impl Narrated + 'static) {
     let checker = model.checker().threads(1).finish_when(HasDiscoveries::AnyFailures).spawn_bfs().join();
-    let model = checker.model();
-    let narrate = |actions: Vec<M::Action>| actions.iter().map(|action| model.narrate(action) + "\n").collect();
-    let runs: HashMap<_, String> =
-        checker.discoveries().into_iter().map(|(name, path)| (name, narrate(path.into_actions()))).collect();
+    let (model, mut runs) = (checker.model(), checker.discoveries());
     let (sometimes, always): (Vec<_>, Vec<_>) =
         model.properties().into_iter().partition(|property| property.expectation == Expectation::Sometimes);
     for Property { name, .. } in always {
-        if let Some(run) = runs.get(name) {
-            panic!("{model}: \"{name}\" fails in this run:\n{run}");
+        if let Some(run) = runs.remove(name) {
+            panic!("{model}: \"{name}\" fails in this run:\n{}", model.narrate_run(run));
         }
     }
     for Property { name, .. } in sometimes {
         assert!(runs.contains_key(name), "{model}: there is no run in which {name}");
     }
     println!("{:>9} states  {model}", checker.unique_state_count());
-    runs
 }

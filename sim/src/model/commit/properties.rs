@@ -6,8 +6,6 @@ use stateright::Property;
 use super::world::{Actor, FIRST_EPOCH, Query, Stage, World, partitions};
 use super::{Fault, Transaction};
 
-pub const BLOCKS: &str = "a participant is blocked while the coordinator is gone";
-
 /// All that the properties need to know of a state.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
 pub struct Facts {
@@ -83,6 +81,10 @@ impl Facts {
         facts
     }
 
+    pub fn is_blocked(&self) -> bool {
+        !self.settles_without_coordinator
+    }
+
     fn add(&mut self, actor: &Actor) {
         match actor {
             Actor::Owner(owner) => {
@@ -138,8 +140,8 @@ pub fn of(plan: &Plan, faults: &[Fault]) -> Vec<Property<Transaction>> {
         P::sometimes("it commits", |_, s| s.facts.all_done && s.facts.applied.commit),
     ];
     properties.push(match plan.logs_decision() {
-        true => P::sometimes(BLOCKS, |_, s| !s.facts.settles_without_coordinator),
-        false => P::always("all settle with the coordinator gone", |_, s| s.facts.settles_without_coordinator),
+        true => P::sometimes("it blocks with the coordinator gone", |_, s| s.facts.is_blocked()),
+        false => P::always("all settle with the coordinator gone", |_, s| !s.facts.is_blocked()),
     });
     if faults.is_empty() {
         properties.push(P::eventually("AC4: with no fault it commits", |_, s| {

@@ -1,13 +1,12 @@
 use std::collections::HashSet;
 
 use cornus_commit::{LogKind, Partition, Plan, Protocol};
-use stateright::{Checker, Model};
+use stateright::{Checker, Model, PathRecorder};
 
 use super::Fault::{self, *};
 use super::Transaction;
-use super::properties::BLOCKS;
 use super::space::Space;
-use crate::model::check::check;
+use crate::model::check::{Narrated, check};
 use crate::model::is_large;
 
 /// The participants, of which partition 0 is the coordinator's, and what may go wrong.
@@ -88,23 +87,25 @@ fn ac1_to_ac5_hold_with_three_participants() {
 
 #[test]
 fn the_checker_finds_the_run_in_which_2pc_blocks() {
-    let runs = check(Transaction::new(plan(Protocol::TWO_PC, &[1, 2]), &[Timeouts]));
-    let mut run: Vec<_> = runs[BLOCKS].lines().collect();
-    println!("2pc blocks if the coordinator dies after this run:\n{}", runs[BLOCKS]);
-    run.sort_unstable();
+    let (recorder, runs) = PathRecorder::new_with_accessor();
+    let model = Transaction::new(plan(Protocol::TWO_PC, &[1, 2]), &[Timeouts]);
+    let checker = model.checker().visitor(recorder).spawn_bfs().join();
+    let blocked = runs().into_iter().filter(|run| run.last_state().facts.is_blocked());
+    let shortest = blocked.map(|run| checker.model().narrate_run(run)).min_by_key(|run| run.lines().count()).unwrap();
+    println!("2pc blocks if the coordinator dies after this run:\n{shortest}");
     let both_have_voted = [
         "coordinator hears: begin",
-        "log1 hears: log_once(yes)",
-        "log2 hears: log_once(yes)",
         "node1 hears: vote request",
         "node2 hears: vote request",
+        "log1 hears: log_once(yes)",
+        "log2 hears: log_once(yes)",
     ];
-    assert_eq!(run, both_have_voted);
+    assert_eq!(shortest.lines().collect::<HashSet<_>>(), HashSet::from(both_have_voted));
 }
 
 #[test]
 fn the_shortcuts_hide_nothing_that_a_property_sees() {
-    for protocol in [Protocol::TWO_PC, Protocol::CORNUS_BROADCAST, Protocol::COORDINATOR_LOG, Protocol::DIRECT] {
+    for protocol in [Protocol::TWO_PC, Protocol::CORNUS, Protocol::COORDINATOR_LOG, Protocol::DIRECT] {
         let [short, plain] = [true, false].map(|shortcuts| {
             let model = Transaction::in_space(plan(protocol, &[0, 1]), &[Timeouts], Space::new(shortcuts));
             let checker = model.checker().spawn_dfs().join();

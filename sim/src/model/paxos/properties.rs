@@ -11,6 +11,7 @@ use super::party::{Party, REDO, Role};
 pub struct Facts {
     pub told_written: bool,
     pub told_abort: bool,
+    told_commit: bool,
     told_empty: bool,
     told_forgotten: bool,
     /// An owner serves, and its scan gave it the redo data, or did not.
@@ -25,6 +26,7 @@ impl Facts {
         let told = party.told();
         self.told_written |= matches!(told, Some(State::Yes | State::Commit));
         self.told_abort |= told == Some(State::Abort);
+        self.told_commit |= told == Some(State::Commit);
         self.told_empty |= told == Some(State::Empty);
         self.told_forgotten |= told == Some(State::Forgotten);
         self.checkpointed |= *party == Party::Checkpointed;
@@ -40,12 +42,13 @@ impl Facts {
 
 pub fn of(roles: &[Role]) -> Vec<Property<Slot>> {
     type P = Property<Slot>;
-    let mut properties = vec![
-        P::always("a read that begins after a value was told finds one", |_, state| !state.facts.told_empty),
-        P::sometimes("the write is chosen", |_, state| state.facts.told_written),
-    ];
-    // After a veto the slot rightly goes from yes to abort, and nobody needs its data.
-    if !roles.contains(&Role::Veto) {
+    let mut properties = vec![P::sometimes("the write is chosen", |_, state| state.facts.told_written)];
+    // A veto shows as soon as one acceptor has it, whatever the others hold, and nobody needs the data.
+    if roles.contains(&Role::Veto) {
+        properties.push(P::always("nobody is told of a commit", |_, state| !state.facts.told_commit));
+    } else {
+        properties
+            .push(P::always("a read that begins after a value was told finds one", |_, state| !state.facts.told_empty));
         properties.push(P::always("all who are told a value are told the same", |_, state| {
             !(state.facts.told_written && state.facts.told_abort)
         }));
