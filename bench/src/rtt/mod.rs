@@ -10,6 +10,7 @@ mod page;
 mod progress;
 mod results;
 mod sample;
+mod syncs;
 mod trace;
 
 use std::sync::Arc;
@@ -153,12 +154,12 @@ impl<'a> Run<'a> {
         self.progress.stage("committing");
         self.keys.use_through(client);
         load.warm_up(&clients, &self.keys).await?;
-        let before = self.monitor.status().await;
-        let samples = load.run(&clients, &self.keys, &self.progress).await?;
+        let (samples, sync) = syncs::timed_during(&self.monitor, load.run(&clients, &self.keys, &self.progress)).await;
+        let samples = samples?;
         let after = self.monitor.status().await;
         links.ping(&self.monitor).await?;
 
-        let measured = Measured { links: &links, clients: load.clients, sync: mean_sync(&before, &after) };
+        let measured = Measured { links: &links, clients: load.clients, sync };
         let mut measurement = Measurement::new(self.setting.clone(), &measured, &samples);
         if self.nodes(&after).ok().as_ref() != Some(&nodes) {
             measurement.notes.push("A leader or an owner changed during the run.".to_owned());
@@ -185,16 +186,6 @@ impl<'a> Run<'a> {
             |&partition: &u32| Some((status.owner(partition)?.0, status.leader(partition).map(|(name, _)| name)));
         Ok(self.partitions.iter().filter_map(pair).collect())
     }
-}
-
-/// Over all storage nodes, between two readings of their counters.
-fn mean_sync(before: &Status, after: &Status) -> Option<Duration> {
-    let spans = before.storage.iter().zip(&after.storage).filter_map(|((_, before), (_, after))| {
-        let (before, after) = (before.as_ref().ok()?, after.as_ref().ok()?);
-        after.syncs.checked_sub(before.syncs).zip(after.sync_total_us.checked_sub(before.sync_total_us))
-    });
-    let (syncs, micros) = spans.fold((0, 0), |(syncs, micros), span| (syncs + span.0, micros + span.1));
-    micros.saturating_mul(1000).checked_div(syncs).map(Duration::from_nanos)
 }
 
 /// By nearest rank. Zero if there is nothing to rank.
