@@ -14,7 +14,7 @@ use tokio::sync::{Notify, oneshot};
 
 use super::outbox::Outbox;
 use super::{Endpoint, Frames};
-use crate::env;
+use crate::{Role, env};
 
 /// Intervals are counted, not timed, so that a pause of this process does not look like the peer's.
 const SILENT_INTERVALS: u32 = 4;
@@ -27,6 +27,7 @@ struct Shared {
     id: u64,
     endpoint: Endpoint,
     remote: OnceLock<Hello>,
+    role: Role,
     outbox: Arc<Outbox>,
     next_call: AtomicU64,
     /// `None` once closed.
@@ -35,12 +36,13 @@ struct Shared {
 }
 
 impl Link {
-    pub(super) fn open(endpoint: &Endpoint) -> (Self, Frames) {
+    pub(super) fn open(endpoint: &Endpoint, role: Role) -> (Self, Frames) {
         let outbox = Arc::<Outbox>::default();
         let shared = Shared {
             id: endpoint.next_link_id(),
             endpoint: endpoint.clone(),
             remote: OnceLock::new(),
+            role,
             outbox: outbox.clone(),
             next_call: AtomicU64::new(0),
             calls: Mutex::new(Some(BTreeMap::new())),
@@ -64,6 +66,11 @@ impl Link {
     /// How the other end introduced itself.
     pub fn remote(&self) -> &Hello {
         self.0.remote.get_or_init(Hello::default)
+    }
+
+    /// What the certificate of an accepted link's caller says.
+    pub fn role(&self) -> &Role {
+        &self.0.role
     }
 
     pub fn is_open(&self) -> bool {

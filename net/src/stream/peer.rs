@@ -8,8 +8,8 @@ use futures::future::{Either, select};
 use tokio::sync::watch;
 
 use super::{Endpoint, Link, Transport};
-use crate::Node;
 use crate::env::{self, Task};
+use crate::{Node, Role};
 
 const FIRST_REDIAL: Duration = Duration::from_millis(10);
 
@@ -117,7 +117,7 @@ impl Dialler {
             Failure::unavailable(format_args!("cannot reach {name} at {address}: {cause}"))
         };
         let limit = self.endpoint.cluster().timers.attempt() * 2;
-        let (link, outgoing) = Link::open(&self.endpoint);
+        let (link, outgoing) = Link::open(&self.endpoint, Role::Unchecked);
         let greeting = env::timeout(limit, link.call(Body::Hello(self.endpoint.hello())));
         let dialled = env::timeout(limit, self.transport.dial(&self.node, outgoing)).await;
         let incoming = dialled.map_err(|error| unreachable(&error))?.map_err(|error| unreachable(&error))?;

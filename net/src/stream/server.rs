@@ -6,7 +6,7 @@ use std::sync::Arc;
 use cornus_proto::{Body, Empty, Failure, Hello, Pong, Probe, Probed};
 
 use super::{Endpoint, Frames, Link, Peer, Reply, Transport};
-use crate::{Node, env};
+use crate::{Node, Role, env};
 
 const MOST_PROBES: u32 = 100;
 
@@ -41,7 +41,12 @@ impl Server {
 
     /// Serves one stream on a task of its own, and returns the frames to send back.
     pub fn accept(&self, incoming: Frames) -> Frames {
-        let (link, outgoing) = Link::open(&self.endpoint);
+        self.accept_from(Role::Unchecked, incoming)
+    }
+
+    /// [`accept`](Self::accept), from a caller whose certificate has been checked.
+    pub fn accept_from(&self, role: Role, incoming: Frames) -> Frames {
+        let (link, outgoing) = Link::open(&self.endpoint, role);
         let server = self.clone();
         env::spawn(async move {
             let mut admitted = false;
@@ -60,7 +65,7 @@ impl Server {
 
     fn greet(&self, hello: Hello, reply: Reply) -> bool {
         let link = reply.link().clone();
-        let checked = self.endpoint.admit(&hello);
+        let checked = link.role().check_greeting(&hello.node).and_then(|()| self.endpoint.admit(&hello));
         link.greeted(hello);
         let verdict = checked.and_then(|()| self.handler.opened(&link));
         let admitted = verdict.is_ok();
@@ -72,6 +77,12 @@ impl Server {
     }
 
     fn serve(&self, body: Body, reply: Reply) {
+        // A trace shows others' traffic, and a probe makes this node dial.
+        if matches!(body, Body::Trace(_) | Body::Probe(_))
+            && let Err(denied) = reply.link().role().require_admin("trace messages or probe links")
+        {
+            return reply.send(denied);
+        }
         match body {
             Body::Ping(_) => {
                 let pong = Body::Pong(Pong { wall_us: env::wall_micros() });
