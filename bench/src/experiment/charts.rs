@@ -35,7 +35,7 @@ impl Results<'_> {
         let throughput: Figure = |record| [record.throughput, record.throughput_low, record.throughput_high];
         let latency_chart = || ("latency", self.lines("mean latency of distributed transactions, ms", latency, true));
         let charts = match self.panel.sweep {
-            Sweep::Termination => vec![("latency", self.lines("time to the decision, ms", latency, false))],
+            Sweep::Termination => vec![("latency", self.lines("time to the decision, ms", latency, true))],
             Sweep::EarlyLockRelease => {
                 vec![
                     ("throughput", self.lines("commits a second", throughput, false)),
@@ -122,7 +122,7 @@ impl Results<'_> {
 
     pub fn table(&self) -> Table {
         let columns = match self.panel.sweep {
-            Sweep::Termination => &["mean\nms", "lowest\nms", "highest\nms", "samples", "outcome"][..],
+            Sweep::Termination => &["mean\nms", "lowest\nms", "highest\nms", "published\nms", "samples", "outcome"][..],
             Sweep::EarlyLockRelease => {
                 &["commits\na second", "gain\n%", "published\ngain %", "mean\nms", "aborts\na commit", "CPU\n%", ""]
             }
@@ -169,11 +169,12 @@ impl Results<'_> {
 }
 
 fn cpu_cells(record: &Record) -> [Cell; 2] {
-    [Cell::optional(record.cpu.map(|share| share * 100.0), 0), if record.cpu_bound { "CPU-bound" } else { "" }.into()]
+    [Cell::optional(record.cpu.map(|share| share * 100.0), 0), if record.cpu_bound { "saturated" } else { "" }.into()]
 }
 
 fn termination_cells(record: &Record) -> Vec<Cell> {
-    let times = [record.mean_ms, record.mean_low_ms, record.mean_high_ms].map(|ms| Cell::optional(ms, 2));
+    let times =
+        [record.mean_ms, record.mean_low_ms, record.mean_high_ms, record.published_ms].map(|ms| Cell::optional(ms, 2));
     let outcome = match record.blocked_ms {
         Some(ms) => format!("blocked: still in doubt after {:.1} s", ms / 1e3),
         None => "decided without the coordinator".to_owned(),

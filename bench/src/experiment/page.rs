@@ -107,7 +107,8 @@ impl Report {
             "The experiments of “Cornus: Atomic Commit for a Cloud DBMS with Storage Disaggregation” (VLDB 2023), run \
              again. Latency is that of distributed transactions, retries included. Protocols take turns within each \
              trial, and an error bar spans the lowest and the highest trial. Published figures are from the paper and \
-             its testbed's result files, measured on Azure with a machine for each node.",
+             its testbed's result files, measured on Azure with a machine for each node; which file belongs to \
+             which experiment is inferred.",
         );
         let nodes = match &settings.cluster {
             Some(name) => format!("the running cluster {name}"),
@@ -189,7 +190,8 @@ fn introduction(sweep: Sweep) -> (&'static str, &'static str) {
             "Termination",
             "The coordinator stops after it has asked for the votes. This is each survivor's time from the start of the \
              termination protocol to the decision, without the time-out before it. The paper has Cornus within 4 ms on \
-             Redis and about 20 ms on Blob, and 2PC blocked until the coordinator returns.",
+             Redis and about 20 ms on Blob, and 2PC blocked until the coordinator returns. All the survivors \
+             start at the same moment, so on few cores they also wait for each other.",
         ),
         Sweep::EarlyLockRelease => (
             "Early lock release",

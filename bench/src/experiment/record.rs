@@ -55,7 +55,7 @@ impl Record {
             x: point.x.clone(),
             protocol: panel.variants[variant].protocol.name(),
             early_release: panel.variants[variant].early_release,
-            published_ms: point.published.get(variant).copied(),
+            published_ms: point.published.get(variant).copied().filter(|ms| ms.is_finite()),
             ..Self::default()
         }
     }

@@ -175,6 +175,11 @@ impl Builder<'_> {
     fn termination(self) -> Panel {
         let point = |nodes| {
             let mut point = Point { workload: None, ..self.point(nodes, self.shape(nodes), Spec::Log) };
+            point.published = match self.delays {
+                Delays::Redis => vec![f64::INFINITY, 4.0],
+                Delays::Blob => vec![f64::INFINITY, 20.0],
+                _ => Vec::new(),
+            };
             point.load.trials = self.settings.trials.unwrap_or(if self.settings.quick { 3 } else { 30 });
             point
         };

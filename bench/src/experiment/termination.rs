@@ -6,7 +6,7 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use cornus_client::{Op, Protocol};
 
 use super::record::{Record, extremes};
@@ -15,7 +15,8 @@ use crate::status::Monitor;
 
 const COORDINATOR: &str = "c1";
 const HELD_BACK: &str = "c2";
-/// For the vote requests to leave. If they have not, nobody is in doubt and the trial is repeated.
+/// For the vote requests to leave. If they have not, nobody is in doubt and the trial is repeated
+/// with twice as long.
 const HEAD_START: Duration = Duration::from_millis(30);
 /// Seldom, so that asking does not disturb what is timed.
 const POLL: Duration = Duration::from_millis(150);
@@ -54,9 +55,9 @@ pub(super) async fn measure(local: &LocalCluster, protocol: Protocol, trials: u3
 
 async fn trial(local: &LocalCluster, protocol: Protocol) -> Result<Ending> {
     let mut cause = "no participant was in doubt".to_owned();
-    for _ in 0..TRIES {
+    for doublings in 0..TRIES {
         local.wait_ready().await?;
-        let ending = strand(local, protocol).await;
+        let ending = strand(local, protocol, HEAD_START * (1 << doublings)).await;
         local.resume(HELD_BACK).and(local.resume(COORDINATOR))?;
         match ending {
             Ok(Some(ending)) => return Ok(ending),
@@ -67,21 +68,21 @@ async fn trial(local: &LocalCluster, protocol: Protocol) -> Result<Ending> {
     bail!("cannot strand a transaction: {cause}")
 }
 
-async fn strand(local: &LocalCluster, protocol: Protocol) -> Result<Option<Ending>> {
+async fn strand(local: &LocalCluster, protocol: Protocol, head_start: Duration) -> Result<Option<Ending>> {
     let (cluster, fresh) = (local.cluster(), rand::random::<u32>());
     let key_on =
         |partition| (0..).map(|n| format!("{fresh}-{n}")).find(|key| cluster.partition_of(key.as_bytes()) == partition);
     let writes = (0..cluster.partitions).filter_map(key_on).map(|key| Op::put(key, [0; 100]));
     let (client, monitor) = (local.client()?.via(COORDINATOR)?.protocol(protocol)?, Monitor::new(cluster));
-    // This one also shows that the last trial's transaction is out of the way.
+    // It opens the links that the timed one will use.
     client.run(writes.clone()).await?;
+    let before = counts_at_rest(local, &monitor).await?;
     let mut txn = client.begin().await;
     txn.execute(writes).await?;
-    let before = counts(local, &monitor).await?;
 
     local.pause(HELD_BACK)?;
     let mut commit = Box::pin(txn.commit());
-    if before.in_doubt > 0 || tokio::time::timeout(HEAD_START, &mut commit).await.is_ok() {
+    if tokio::time::timeout(head_start, &mut commit).await.is_ok() {
         return Ok(None);
     }
     local.pause(COORDINATOR)?;
@@ -102,6 +103,19 @@ async fn strand(local: &LocalCluster, protocol: Protocol) -> Result<Option<Endin
         if paused.elapsed() > cluster.timers.commit_step() * 5 / 2 {
             return Ok((now.in_doubt >= survivors).then(|| Ending::Blocked(paused.elapsed())));
         }
+    }
+}
+
+/// Waits until the last trial's transaction has ended everywhere.
+async fn counts_at_rest(local: &LocalCluster, monitor: &Monitor) -> Result<Counts> {
+    let start = Instant::now();
+    loop {
+        let counts = counts(local, monitor).await?;
+        if counts.in_doubt == 0 {
+            return Ok(counts);
+        }
+        ensure!(start.elapsed() < local.cluster().timers.commit(), "an earlier transaction stays in doubt");
+        tokio::time::sleep(POLL).await;
     }
 }
 

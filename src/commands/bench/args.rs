@@ -133,7 +133,7 @@ impl Args {
     pub fn check(&self) -> anyhow::Result<()> {
         use Workload::{Bank, Log, Tpcc, Ycsb};
         let (data, shape) = (&self.data, &self.shape);
-        let options: [(&str, bool, &[Workload]); 13] = [
+        let options: [(&str, bool, &[Workload]); 14] = [
             ("-P", !data.files.is_empty(), &[Ycsb]),
             ("-p", !data.properties.is_empty(), &[Ycsb]),
             ("--ycsb-output", self.ycsb_output, &[Ycsb]),
@@ -144,6 +144,7 @@ impl Args {
             ("--scale", data.scale.is_some(), &[Tpcc]),
             ("--early-release", self.early_release, &[Ycsb, Tpcc, Bank]),
             ("--store-rtt", shape.store_rtt.is_some(), &[Ycsb, Tpcc, Bank]),
+            ("--replicas", shape.replicas.is_some(), &[Ycsb, Tpcc, Bank, Log]),
             ("--protocol", !self.protocol.is_empty(), &[Ycsb, Tpcc, Bank, Log]),
             ("--config or --nodes", self.config.is_some() || shape.nodes.is_some(), &[Ycsb, Tpcc, Bank, Log]),
             ("--rtt or --topology", shape.rtt.is_some() || shape.topology.is_some(), &[Ycsb, Tpcc, Bank, Log]),

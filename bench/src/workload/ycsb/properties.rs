@@ -118,14 +118,15 @@ fn logical_lines(text: &str) -> Vec<(usize, String)> {
     lines
 }
 
-/// The name ends at `=`, `:` or a space. No value here holds a `#`, so one begins a comment.
+/// The name ends at `=`, `:` or a space. No value here holds a `#` or a quote, so the first begins
+/// a comment and the second is dropped.
 fn split(line: &str) -> (String, String) {
     let line = unescape(line);
     let (name, rest) =
         line.split_at(line.find(|c: char| c == '=' || c == ':' || c.is_whitespace()).unwrap_or(line.len()));
     let rest = rest.trim_start();
     let value = rest.strip_prefix(['=', ':']).unwrap_or(rest);
-    (name.to_owned(), value.split('#').next().unwrap_or_default().trim().to_owned())
+    (name.to_owned(), value.split('#').next().unwrap_or_default().trim().trim_matches(['"', '\'']).to_owned())
 }
 
 fn unescape(line: &str) -> String {
@@ -164,7 +165,7 @@ mod tests {
             b"\xef\xbb\xbfa=1\r\n\r\nb=two\r\n",
             b"a=1\rb=two\r",
             b"# caf\xe9 \\\n  a = 1  \n! note\n\tb : two\t\n",
-            b"a 1\nb=two # why\n",
+            b"a '1'\nb=\"two\" # why\n",
             b"a=0\nb=t\\\n    wo\na=1",
             b"\\u0061=1\nb=\\u0074w\\o\n",
             "a\u{a0}=\u{a0}1\u{a0}\nb=two\n\u{1a}".as_bytes(),
