@@ -104,7 +104,7 @@ impl Report {
     fn opening(&self) -> Page {
         let (mut page, settings) = (Page::new("Cornus: the evaluation"), &self.settings);
         page.paragraph(
-            "The experiments of “Cornus: Atomic Commit for a Cloud DBMS with Storage Disaggregation” (VLDB 2023), run \
+            "The experiments of “Cornus: Atomic Commit for a Cloud DBMS with Storage Disaggregation” (VLDB 2022), run \
              again. Latency is that of distributed transactions, retries included. Protocols take turns within each \
              trial, and an error bar spans the lowest and the highest trial. Published figures are from the paper and \
              its testbed's result files, measured on Azure with a machine for each node; which file belongs to \
