@@ -187,13 +187,14 @@ def redis(run: Run) -> None:
 
 def floor(run: Run) -> None:
     """Commit p50 in one region, over its round trips plus its syncs in sequence"""
-    for row in run.json("rtt --topology same-region --replicas 3")["rows"]:
+    for row in run.json("rtt --topology same-region --replicas 3 --protocol all")["rows"]:
         run.record(f"{row['protocol']}: p50 / floor", row["p50_ms"] / row["floor_ms"], high=1.5)
 
 
 def loaded(run: Run) -> None:
     """Round trips of a commit across regions, with 256 clients and no contention"""
-    table = {row["protocol"]: row["predicted_rtts"] for row in run.json("rtt --topology cross-region")["rows"]}
+    quiet = run.json("rtt --topology cross-region --replicas 3 --protocol all --samples 3")
+    table = {row["protocol"]: row["predicted_rtts"] for row in quiet["rows"]}
     result = run.bench(
         "--topology cross-region --protocol all --clients 256 --remote 0.5 --rows 500000 --warm-up 2s"
         " -p operationspertransaction=2 -p readproportion=0 -p fieldcount=1"
