@@ -219,7 +219,13 @@ impl RaftNetworkV2<Types> for Follower {
             });
             sent.buffered(APPENDS_IN_FLIGHT).boxed()
         });
-        Box::pin(ready(replies))
+        Box::pin(async move {
+            // openraft backs off only inside a stream. One that fails to open, it opens again at once.
+            if replies.is_err() {
+                env::sleep(this.retry_pause()).await;
+            }
+            replies
+        })
     }
 
     async fn vote(&mut self, request: VoteRequest<Types>, _: RPCOption) -> Rpc<VoteResponse<Types>> {
