@@ -29,13 +29,16 @@ pub struct Slot {
     tables: Mutex<Tables>,
 }
 
+/// What an answer makes of a party: its next state, its calls, and whether it waits on.
+type Heard = (Id, Id, bool);
+
 #[derive(Default)]
 struct Tables {
     views: Views,
     parties: Names<Party>,
     sent: Names<Sent>,
-    /// For a party, an acceptor and its answer: the next party, its calls, and whether it waits on.
-    steps: HashMap<(Id, usize, Id), Option<(Id, Id, bool)>>,
+    /// By party, acceptor and answer.
+    steps: HashMap<(Id, usize, Id), Option<Heard>>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -101,7 +104,7 @@ impl Tables {
         }
     }
 
-    fn hear(&mut self, party: Id, acceptor: usize, answer: Id) -> Option<(Id, Id, bool)> {
+    fn hear(&mut self, party: Id, acceptor: usize, answer: Id) -> Option<Heard> {
         *self.steps.entry((party, acceptor, answer)).or_insert_with(|| {
             let (mut next, mut sent) = (self.parties[party].clone(), Sent::default());
             let waits = next.hear(acceptor, &self.views.answers[answer], &mut sent).ok()?;

@@ -45,7 +45,7 @@ pub enum Party {
     Learner(Tally, State),
     /// It has ended, and was told that the slot holds this.
     Told(State),
-    Owner(Takeover),
+    Owner(Box<Takeover>),
     Recording(Tally),
     Checkpointed,
     Gone,
@@ -70,7 +70,7 @@ impl Party {
                 Self::Learner(Tally::default(), first_write)
             }
             Role::Terminator => Self::Proposer(attempt::start(LogOnce::abort(0, TXN), ballot, sent)),
-            Role::Owner => Self::Owner(Takeover::start(ballot, epoch, sent)),
+            Role::Owner => Self::Owner(Box::new(Takeover::start(ballot, epoch, sent))),
             Role::Veto => {
                 sent.unheeded = Some(Request::Decide { commit: false });
                 Self::Gone

@@ -26,7 +26,7 @@ enum Pass {
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 enum Phase {
     Surveying(Tally, Survey),
-    Choosing(Proposer, Record),
+    Choosing(Box<Proposer>, Record),
     Recording(Tally),
     Serving,
 }
@@ -86,7 +86,7 @@ impl Takeover {
             Some(Finding::Settled(record)) => self.settle(record, true, sent),
             Some(Finding::Decided(record)) => self.settle(record, false, sent),
             Some(Finding::Open(seen)) => {
-                self.phase = Phase::Choosing(attempt::start(LogOnce::abort(0, TXN), self.ballot, sent), seen);
+                self.phase = Phase::Choosing(attempt::start(LogOnce::abort(0, TXN), self.ballot, sent).into(), seen);
             }
         }
     }
