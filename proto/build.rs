@@ -5,6 +5,7 @@ const FILES: [&str; 5] =
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo:rerun-if-changed=cornus");
+    println!("cargo:rerun-if-changed=grpc");
     let mut builder = tonic_prost_build::configure().bytes(".");
     for ordered in ["TxnId", "Position", "Ballot", "Sweep"] {
         builder = builder.type_attribute(format!(".cornus.v1.{ordered}"), "#[derive(PartialOrd, Ord)]");
@@ -13,6 +14,10 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     for hashed in ["LogDecisions", "InstancePage"] {
         builder = builder.type_attribute(format!(".cornus.v1.{hashed}"), "#[derive(Eq, Hash)]");
     }
-    builder.compile_fds(protox::compile(FILES, ["."])?)?;
+    let mut compiler = protox::Compiler::new(["."])?;
+    compiler.include_source_info(true).open_files(FILES)?.open_file("grpc/health.proto")?;
+    let descriptors = std::path::Path::new(&std::env::var("OUT_DIR")?).join("descriptors.bin");
+    std::fs::write(descriptors, compiler.encode_file_descriptor_set())?;
+    builder.compile_fds(compiler.file_descriptor_set())?;
     Ok(())
 }

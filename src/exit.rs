@@ -18,7 +18,7 @@ pub fn wrong_call(message: impl std::fmt::Display) -> anyhow::Error {
 pub fn after_command(result: anyhow::Result<()>) -> ExitCode {
     match result {
         Err(error) if !error.is::<ReaderGone>() => {
-            note!("error: {}", one_line(&format!("{error:#}")));
+            crate::logging::fatal(&one_line(&format!("{error:#}")));
             ExitCode::from(if error.chain().any(is_wrong_call) { WRONG_CALL } else { FAILED })
         }
         _ => ExitCode::SUCCESS,

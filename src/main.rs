@@ -27,17 +27,20 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 struct Cli {
     #[command(subcommand)]
     command: commands::Command,
+    /// How logs are written to standard error
+    #[arg(long, global = true, env = "CORNUS_LOG_FORMAT", default_value = "text", ignore_case = true)]
+    log_format: logging::Format,
 }
 
 fn main() -> ExitCode {
     match Cli::try_parse() {
-        Ok(cli) => exit::after_command(run(cli.command)),
+        Ok(cli) => exit::after_command(run(cli)),
         Err(error) => exit::after_arguments(&error),
     }
 }
 
-fn run(command: commands::Command) -> anyhow::Result<()> {
-    logging::start(command.is_node());
+fn run(Cli { command, log_format }: Cli) -> anyhow::Result<()> {
+    logging::start(command.is_node(), log_format);
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let result = runtime.block_on(command.run());
     // A thread that is blocked on standard input or a hung disk must not hold up the exit.

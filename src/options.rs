@@ -10,7 +10,7 @@ use anyhow::Context;
 use cornus_bench::local::CLUSTER_FILE;
 use cornus_client::Client;
 use cornus_commit::Protocol;
-use cornus_net::{Cluster, ConfigError, Topology};
+use cornus_net::{Cluster, ConfigError, Topology, security};
 use cornus_proto::limits;
 
 use crate::exit::wrong_call;
@@ -23,10 +23,40 @@ pub struct Config {
     /// The cluster file [default: $CORNUS_CONFIG, then the one that a plain `cornus up` wrote here]
     #[arg(long, value_name = "FILE", global = true)]
     config: Option<PathBuf>,
+    #[command(flatten)]
+    certificate: Certificate,
+}
+
+#[derive(clap::Args)]
+pub struct Certificate {
+    /// With TLS, the certificate to show; its key is beside it [default: $CORNUS_CERT]
+    #[arg(long, value_name = "FILE", global = true)]
+    cert: Option<PathBuf>,
+}
+
+impl Certificate {
+    /// Reads a cluster file, as a client that is about to call the cluster.
+    pub fn load(&self, cluster_file: &Path) -> Result<Arc<Cluster>, ConfigError> {
+        let mut cluster = Cluster::load(cluster_file)?;
+        if let Some(certificate) = &self.cert {
+            cluster = cluster.with_certificate(certificate)?;
+        }
+        security::check_client(&cluster).map(|()| Arc::new(cluster))
+    }
 }
 
 impl Config {
     pub fn load(&self) -> anyhow::Result<Arc<Cluster>> {
+        Ok(self.certificate.load(&self.path()?)?)
+    }
+
+    /// For a command that is no client of the cluster, and so needs no client's certificate.
+    pub fn load_file(&self) -> anyhow::Result<Arc<Cluster>> {
+        if self.certificate.cert.is_some() {
+            return Err(wrong_call(
+                "--cert is for commands that call the cluster; a node's certificate is in the [tls] folder",
+            ));
+        }
         Ok(Arc::new(Cluster::load(&self.path()?)?))
     }
 

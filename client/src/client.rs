@@ -39,7 +39,8 @@ pub enum Outcome {
 }
 
 impl Client {
-    /// Reads the cluster file and reaches one of its compute nodes.
+    /// Reads the cluster file and reaches one of its compute nodes. With TLS it shows the
+    /// certificate that `$CORNUS_CERT` names; [`new`](Self::new) can choose another.
     pub async fn connect(cluster_file: impl AsRef<Path>) -> Result<Self, Error> {
         let client = Self::new(Arc::new(Cluster::load(cluster_file.as_ref())?))?;
         client.link().await.map_err(Error::Unreachable)?;
@@ -47,7 +48,15 @@ impl Client {
     }
 
     /// Connects on first use.
+    ///
+    /// ```no_run
+    /// # use cornus_client::{Client, Cluster, Error};
+    /// let cluster = Cluster::load("cluster.toml".as_ref())?.with_certificate("certs/client.shop.crt")?;
+    /// let client = Client::new(cluster.into())?;
+    /// # Ok::<(), Error>(())
+    /// ```
     pub fn new(cluster: Arc<Cluster>) -> Result<Self, Error> {
+        cornus_net::security::check_client(&cluster)?;
         Self::with_endpoint(Endpoint::client(cluster))
     }
 

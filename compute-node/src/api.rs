@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use cornus_net::{Endpoint, Peer};
+use cornus_net::{Endpoint, Peer, security};
 use cornus_proto::transactions_server::{Transactions, TransactionsServer};
 use cornus_proto::{Body, OutcomeRequest, TxnReply, TxnRequest, limits, reply};
 use tonic::service::Routes;
 use tonic::{Request, Response, Status};
 
-use crate::ComputeNode;
+use crate::{ComputeNode, access};
 
 pub(crate) fn routes(node: &ComputeNode) -> Routes {
     let server = node.server();
@@ -22,7 +22,10 @@ pub(crate) fn routes(node: &ComputeNode) -> Routes {
 struct Api(Peer);
 
 impl Api {
-    async fn call(&self, body: Body) -> Result<Response<TxnReply>, Status> {
+    async fn call<T>(&self, request: Request<T>, wrap: fn(T) -> Body) -> Result<Response<TxnReply>, Status> {
+        let role = security::caller(&request)?.clone();
+        let body = wrap(request.into_inner());
+        access::check(&role, &body)?;
         Ok(Response::new(reply!(TxnReply, self.0.first_link().await?.call(body).await?)?))
     }
 }
@@ -30,10 +33,10 @@ impl Api {
 #[tonic::async_trait]
 impl Transactions for Api {
     async fn run(&self, request: Request<TxnRequest>) -> Result<Response<TxnReply>, Status> {
-        self.call(Body::Txn(request.into_inner())).await
+        self.call(request, Body::Txn).await
     }
 
     async fn outcome(&self, request: Request<OutcomeRequest>) -> Result<Response<TxnReply>, Status> {
-        self.call(Body::Outcome(request.into_inner())).await
+        self.call(request, Body::Outcome).await
     }
 }

@@ -4,10 +4,12 @@
 //! machines in `cornus_commit` ask for. It promises strict serializability, and that a node killed
 //! at any instant can be replaced from storage alone. It never learns which store is underneath.
 
+mod access;
 mod api;
 mod checkpoint;
 mod coordinator;
 mod decisions;
+mod metrics;
 mod node;
 mod ownership;
 mod recall;
@@ -22,17 +24,17 @@ use std::io;
 use std::sync::Arc;
 
 use cornus_net::stream::grpc;
-use cornus_net::{Cluster, Endpoint};
+use cornus_net::{Cluster, Endpoint, observe};
 pub use node::{ComputeNode, Tuning};
 
 /// Runs one node until it fails, or until `shutdown` resolves and it has drained and given its
 /// lease up.
 pub async fn run(cluster: Arc<Cluster>, name: &str, shutdown: impl Future<Output = ()>) -> io::Result<()> {
-    let node = ComputeNode::new(Endpoint::new(cluster, name, Arc::new(grpc::Grpc::default())), Tuning::default())?;
+    let node = ComputeNode::new(Endpoint::node(cluster, name)?, Tuning::default())?;
     let listener = grpc::bind(node.address()).await?;
     tokio::select! {
         biased;
-        served = grpc::serve(listener, node.server(), api::routes(&node)) => served,
+        served = observe::serve(listener, node.server(), api::routes(&node), node.service()) => served,
         ended = node.run(shutdown) => ended,
     }
 }

@@ -60,6 +60,10 @@ impl ComputeNode {
         Server::new(self.service.endpoint.clone(), self.service.clone())
     }
 
+    pub(crate) fn service(&self) -> Arc<Service> {
+        self.service.clone()
+    }
+
     pub(crate) fn address(&self) -> &Node {
         &self.config.node
     }

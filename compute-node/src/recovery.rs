@@ -48,7 +48,8 @@ pub(crate) async fn recover(
     }
     replay.sort_by_key(|logged| logged.redo.position);
     let shard = Shard::new(partition, epoch, rows, checkpoint.floor, marks);
-    let term = Term::new(cluster.clone(), tuning, lease.clone(), logs.clone(), routes.clone(), shard);
+    let term =
+        Term::new(cluster.clone(), tuning, lease.clone(), logs.clone(), routes.clone(), shard, service.metrics.clone());
     for logged in replay {
         term.shard.lock().replay(&term, logged);
     }

@@ -49,6 +49,14 @@ impl Routes {
         best.or_else(|failure| links.find_map(Result::ok).ok_or(failure))
     }
 
+    /// Whether another node has said that it owns the partition, and can still be reached.
+    pub(crate) fn is_served_by_another(&self, partition: u32, me: &str) -> bool {
+        let route = &self.partitions[partition as usize];
+        let known = route.known.lock();
+        known.epoch > 0
+            && route.candidates.get(known.owner).is_some_and(|peer| peer.name() != me && peer.link().is_ok())
+    }
+
     /// After this node said that it does not own the partition.
     pub(crate) fn pass_over(&self, partition: u32, node: &str) {
         let route = &self.partitions[partition as usize];

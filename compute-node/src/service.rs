@@ -10,10 +10,11 @@ use cornus_proto::txn_message::Kind;
 use cornus_proto::{Body, ComputeStatus, Failure, FailureKind, State, TxnId, TxnMessage, VoteRequest, compute_status};
 use parking_lot::Mutex;
 
+use crate::metrics::Metrics;
 use crate::ownership::Lease;
 use crate::routes::Routes;
 use crate::term::Term;
-use crate::{checkpoint, coordinator, recall, wire};
+use crate::{access, checkpoint, coordinator, recall, wire};
 
 #[derive(Clone)]
 pub(crate) enum Role {
@@ -32,6 +33,7 @@ pub(crate) struct Service {
     pub(crate) endpoint: Endpoint,
     pub(crate) partition: u32,
     pub(crate) routes: OnceLock<Weak<Routes>>,
+    pub(crate) metrics: Arc<Metrics>,
     role: Mutex<Role>,
 }
 
@@ -41,6 +43,7 @@ impl Service {
             endpoint,
             partition,
             routes: OnceLock::new(),
+            metrics: Arc::default(),
             role: Mutex::new(Role::Standby("it is reaching its storage".to_owned())),
         }
     }
@@ -113,7 +116,7 @@ impl Service {
         env::spawn(async move { reply.send_result(recall::answer(term, &logs, &lease, partition, request).await) });
     }
 
-    fn status(&self) -> ComputeStatus {
+    pub(crate) fn status(&self) -> ComputeStatus {
         use compute_status::Role::{Recovering, Serving, Standby};
         let base = |role: compute_status::Role, epoch, detail| ComputeStatus {
             partition: self.partition,
@@ -157,6 +160,9 @@ impl Handler for Service {
     }
 
     fn handle(&self, body: Body, reply: Reply) {
+        if let Err(denied) = access::check(reply.link().role(), &body) {
+            return reply.send(denied);
+        }
         match (body, self.term()) {
             (Body::AskStatus(_), _) => reply.send(Body::ComputeStatus(self.status())),
             (Body::Recall(request), _) => self.recall(request, reply),

@@ -14,6 +14,7 @@ use tokio::sync::Notify;
 
 use crate::coordinator::Sessions;
 use crate::decisions::Decisions;
+use crate::metrics::Metrics;
 use crate::ownership::Lease;
 use crate::routes::Routes;
 use crate::shard::Shard;
@@ -30,6 +31,7 @@ pub(crate) struct Term {
     pub(crate) shard: Mutex<Shard>,
     pub(crate) sessions: Sessions,
     pub(crate) counters: Counters,
+    pub(crate) metrics: Arc<Metrics>,
     /// Rung when enough has changed to be worth a checkpoint.
     pub(crate) checkpoint_due: Notify,
     pub(crate) started: env::Instant,
@@ -56,6 +58,7 @@ impl Term {
         logs: Logs,
         routes: Arc<Routes>,
         shard: Shard,
+        metrics: Arc<Metrics>,
     ) -> Arc<Self> {
         Arc::new(Self {
             timers: cluster.timers,
@@ -73,6 +76,7 @@ impl Term {
             lease,
             logs,
             routes,
+            metrics,
         })
     }
 

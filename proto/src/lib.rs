@@ -17,6 +17,14 @@ mod generated {
     tonic::include_proto!("cornus.v1");
 }
 
+/// The standard gRPC health service.
+pub mod health {
+    tonic::include_proto!("grpc.health.v1");
+}
+
+/// The `.proto` files as an encoded `FileDescriptorSet`, for gRPC reflection.
+pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+
 pub use call::check_partition;
 pub use generated::envelope::Body;
 pub use generated::failure::Kind as FailureKind;

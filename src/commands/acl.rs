@@ -12,7 +12,7 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
-    let cluster = args.config.load()?;
+    let cluster = args.config.load_file()?;
     if !cluster.backend.as_deref().is_some_and(|url| url.starts_with("redis")) {
         return Err(wrong_call("ACL lines are for Redis, and the cluster file's backend is not a Redis URL"));
     }

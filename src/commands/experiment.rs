@@ -37,6 +37,8 @@ pub struct Args {
     /// Use this running cluster, for the sweeps that leave its shape alone
     #[arg(long, value_name = "FILE", conflicts_with_all = ["backend", "delays"])]
     config: Option<PathBuf>,
+    #[command(flatten)]
+    certificate: crate::options::Certificate,
     /// At each point [default: 5, or 2 if quick]
     #[arg(long, value_name = "N")]
     trials: Option<u32>,
@@ -94,7 +96,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 impl Args {
     fn settings(&self) -> anyhow::Result<Settings> {
         let mut settings = Settings::new(std::env::current_exe()?);
-        settings.cluster = self.config.as_deref().map(Cluster::load).transpose()?.map(Arc::new);
+        settings.cluster = self.config.as_deref().map(|path| self.certificate.load(path)).transpose()?;
         (settings.backend, settings.delays, settings.quick) = (self.backend.clone(), self.delays, self.quick);
         (settings.trials, settings.duration, settings.seed) = (self.trials, self.duration, self.seed);
         (settings.clients_a_node, settings.rows, settings.tpcc_scale) = (self.clients_per_node, self.rows, self.scale);

@@ -15,7 +15,7 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
-    let cluster = args.config.load()?;
+    let cluster = args.config.load_file()?;
     for key in args.keys.iter().map(|key| key.as_encoded_bytes()) {
         output::line(&[key, format!("\t{}", cluster.partition_of(key)).as_bytes()].concat())?;
     }

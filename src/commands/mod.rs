@@ -2,6 +2,7 @@
 
 mod acl;
 mod bench;
+mod certs;
 mod check;
 mod completions;
 mod experiment;
@@ -54,6 +55,8 @@ pub enum Command {
     Check(check::Args),
     /// Print the Redis users that keep each partition's data from the others
     Acl(acl::Args),
+    /// Make the authority and the certificates for TLS
+    Certs(certs::Args),
     /// Print a shell's completion script
     Completions(completions::Args),
 }
@@ -79,6 +82,7 @@ impl Command {
             Self::Log(args) => log::run(args).await,
             Self::Check(args) => check::run(args).await,
             Self::Acl(args) => acl::run(&args),
+            Self::Certs(args) => certs::run(args),
             Self::Completions(args) => completions::run(&args),
         }
     }

@@ -16,14 +16,16 @@ pub struct Args {
 }
 
 pub async fn run_storage(args: Args) -> anyhow::Result<()> {
-    let (stop, cluster) = (args.watch_for_the_end()?, args.config.load()?);
+    let (stop, cluster) = (args.watch_for_the_end()?, args.config.load_file()?);
     cluster.storage_node(&args.name)?;
+    cornus_net::security::check_node(&cluster, &args.name)?;
     Ok(cornus_storage_node::run(cluster, &args.name, stop).await?)
 }
 
 pub async fn run_compute(args: Args) -> anyhow::Result<()> {
-    let (stop, cluster) = (args.watch_for_the_end()?, args.config.load()?);
+    let (stop, cluster) = (args.watch_for_the_end()?, args.config.load_file()?);
     cluster.compute_node(&args.name)?;
+    cornus_net::security::check_node(&cluster, &args.name)?;
     Ok(cornus_compute_node::run(cluster, &args.name, stop).await?)
 }
 

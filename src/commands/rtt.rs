@@ -42,6 +42,8 @@ pub struct Args {
     /// Measure this running cluster, and start none
     #[arg(long, value_name = "FILE", conflicts_with_all = ["topology", "rtt", "store_rtt", "replicas", "backend"])]
     config: Option<PathBuf>,
+    #[command(flatten)]
+    certificate: options::Certificate,
     /// The coordinator [default: the owner of partition 0]
     #[arg(long, value_name = "NAME")]
     via: Option<String>,
@@ -110,9 +112,9 @@ impl Args {
 
     fn targets(&self) -> anyhow::Result<Vec<Target>> {
         if let Some(path) = &self.config {
-            let cluster = Cluster::load(path)?;
+            let cluster = self.certificate.load(path)?;
             self.protocol.concat().into_iter().try_for_each(|protocol| cluster.check_protocol(protocol))?;
-            return Ok(vec![Target::Running(Arc::new(cluster))]);
+            return Ok(vec![Target::Running(cluster)]);
         }
         let given: Vec<_> =
             self.topology.iter().cloned().chain(self.rtt.iter().copied().map(Topology::uniform)).collect();

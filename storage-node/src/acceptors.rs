@@ -11,7 +11,9 @@ use cornus_consensus::wal::Wal;
 use cornus_net::{Reply, env};
 use cornus_proto::acceptor_call::Call;
 use cornus_proto::wal_record::Change;
-use cornus_proto::{AcceptorCall, AcceptorChange, AcceptorSnapshotHeader, Body, Failure, Forwarded, WalRecord, limits};
+use cornus_proto::{
+    AcceptorCall, AcceptorChange, AcceptorSnapshotHeader, Body, Failure, Forwarded, State, TxnId, WalRecord, limits,
+};
 use parking_lot::Mutex;
 
 use crate::forwarding::Subscribers;
@@ -111,6 +113,13 @@ impl Acceptors {
             }
             reply.send(handled.reply);
         });
+    }
+
+    /// Whether the slot has a yes or a commit that no checkpoint has made needless.
+    pub(crate) fn holds_vote(&self, partition: u32, txn: TxnId) -> bool {
+        let Some(durable) = self.partitions.get(partition as usize) else { return false };
+        let held = durable.lock().acceptor.slots().get(txn).map(|instance| instance.record.state());
+        matches!(held, Some(State::Yes | State::Commit))
     }
 
     fn record(&self, number: u64, call: AcceptorCall) {

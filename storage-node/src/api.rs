@@ -4,12 +4,14 @@
 use std::sync::OnceLock;
 
 use cornus_log::RaftLog;
-use cornus_net::Endpoint;
+use cornus_net::{Endpoint, security};
 use cornus_proto::log_call::Call;
 use cornus_proto::log_server::{Log, LogServer};
 use cornus_proto::{self as proto, limits, reply};
 use tonic::service::Routes;
 use tonic::{Request, Response, Status};
+
+use crate::access;
 
 pub(crate) fn routes(endpoint: &Endpoint) -> Routes {
     let api = Api { endpoint: endpoint.clone(), log: OnceLock::new() };
@@ -27,8 +29,12 @@ macro_rules! forward {
         #[tonic::async_trait]
         impl Log for Api {
             $(async fn $method(&self, request: Request<proto::$request>) -> Result<Response<proto::$response>, Status> {
+                // The leader sees only this node's certificate, so the caller's is checked here.
+                let role = security::caller(&request)?.clone();
+                let call = Call::$request(request.into_inner());
+                access::check_log(self.endpoint.cluster(), &role, &call)?;
                 let log = self.log.get_or_init(|| RaftLog::new(&self.endpoint));
-                Ok(Response::new(reply!($variant, log.call(Call::$request(request.into_inner())).await?)?))
+                Ok(Response::new(reply!($variant, log.call(call).await?)?))
             })*
         }
     };

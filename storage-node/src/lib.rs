@@ -5,10 +5,12 @@
 //! know what a slot's data means, or which commit protocol wrote it.
 
 mod acceptors;
+mod access;
 mod api;
 mod compaction;
 mod forwarding;
 mod identity;
+mod metrics;
 mod node;
 mod service;
 mod state;
@@ -18,21 +20,23 @@ use std::sync::Arc;
 
 use cornus_consensus::disk::OsDisk;
 use cornus_net::stream::grpc;
-use cornus_net::{Cluster, Endpoint};
+use cornus_net::{Cluster, Endpoint, observe};
 pub use node::{StorageNode, Tuning};
 pub use state::{MemoryShelves, Shelves};
 
 /// Runs one node until it fails, or until `shutdown` resolves and it has handed its groups over.
 pub async fn run(cluster: Arc<Cluster>, name: &str, shutdown: impl Future<Output = ()>) -> io::Result<()> {
     let me = cluster.storage_node(name).map_err(|error| io::Error::new(io::ErrorKind::InvalidInput, error))?.clone();
+    let endpoint = Endpoint::node(cluster, name)?;
     let disk = Arc::new(OsDisk::open(&me.data_dir)?);
     let listener = grpc::bind(&me.node).await?;
     let shelves = Arc::new(state::SledShelves::open(&me.data_dir.join("sled"))?);
-    let endpoint = Endpoint::new(cluster, name, Arc::new(grpc::Grpc::default()));
     let mut node = StorageNode::open(endpoint.clone(), disk, shelves, Tuning::default()).await?;
+    let service = node.service();
     tokio::select! {
         biased;
-        served = grpc::serve(listener, node.server(), api::routes(&endpoint)) => served,
+        served = observe::serve(listener, node.server(), api::routes(&endpoint), service.clone()) => served,
+        never = service.watch_leaders() => never,
         ended = node.run(shutdown) => ended,
     }
 }

@@ -74,11 +74,16 @@ impl StorageNode {
             groups: OnceLock::new(),
             starting: "loading its data".to_owned().into(),
             subscribers: Arc::default(),
+            metrics: Default::default(),
         };
         if identity.roster.cluster_id != 0 {
             service.roster.get_or_init(|| identity.roster.clone());
         }
         Ok(Self { service: Arc::new(service), identity, logs, disk, shelves, tuning, halt })
+    }
+
+    pub(crate) fn service(&self) -> Arc<Service> {
+        self.service.clone()
     }
 
     /// Pass it every stream that reaches the node.

@@ -10,7 +10,9 @@ use cornus_proto::{Body, Failure, FailureKind, Forwarded, GroupStatus, LogCall, 
 use parking_lot::Mutex;
 
 use crate::acceptors::Acceptors;
+use crate::access;
 use crate::forwarding::Subscribers;
+use crate::metrics::Metrics;
 use crate::state::LogState;
 
 pub(crate) struct Service {
@@ -23,6 +25,7 @@ pub(crate) struct Service {
     /// Why there are no groups yet.
     pub(crate) starting: Mutex<String>,
     pub(crate) subscribers: Arc<Subscribers>,
+    pub(crate) metrics: Metrics,
 }
 
 impl Service {
@@ -30,7 +33,7 @@ impl Service {
         self.groups.get().map_or(&[], Vec::as_slice)
     }
 
-    fn check_serving(&self) -> Result<(), Failure> {
+    pub(crate) fn check_serving(&self) -> Result<(), Failure> {
         let name = self.endpoint.name();
         if self.groups.get().is_none() {
             return Err(Failure::unavailable(format_args!("{name} is {}", self.starting.lock())));
@@ -71,7 +74,7 @@ impl Service {
         }
     }
 
-    fn status(&self) -> StorageStatus {
+    pub(crate) fn status(&self) -> StorageStatus {
         let wal = self.wal.stats();
         let groups = self.groups().iter().map(|group| {
             let status = group.status();
@@ -94,6 +97,7 @@ impl Handler for Service {
         if link.remote().disk == 0 {
             self.check_serving()?;
         }
+        self.metrics.opened(link);
         if let Ok(compute) = self.endpoint.cluster().compute_node(&link.remote().node) {
             self.subscribers.add(compute.partition, link);
         }
@@ -101,6 +105,10 @@ impl Handler for Service {
     }
 
     fn handle(&self, body: Body, reply: Reply) {
+        let holds_vote = |partition, txn| self.acceptors.holds_vote(partition, txn);
+        if let Err(denied) = access::check(self.endpoint.cluster(), reply.link().role(), &body, holds_vote) {
+            return reply.send(denied);
+        }
         if let Body::AskRoster(_) = body {
             return reply.send(Body::Roster(self.roster.get().cloned().unwrap_or_default()));
         }
@@ -120,6 +128,7 @@ impl Handler for Service {
     }
 
     fn closed(&self, link: &Link) {
+        self.metrics.closed(link);
         self.subscribers.remove(link);
         self.groups().iter().for_each(|group| group.link_closed(link));
     }

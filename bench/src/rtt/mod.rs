@@ -164,6 +164,11 @@ impl<'a> Run<'a> {
         if self.nodes(&after).ok().as_ref() != Some(&nodes) {
             measurement.notes.push("A leader or an owner changed during the run.".to_owned());
         }
+        let refusals =
+            self.options.protocols.iter().filter_map(|&protocol| self.cluster.check_protocol(protocol).err());
+        if self.cluster.tls.is_some() {
+            measurement.notes.extend(refusals.map(|refusal| format!("Not measured: {refusal}.")));
+        }
         let hazards = cornus_log::external::warnings(self.cluster).await;
         measurement.notes.extend(hazards.iter().map(|hazard| format!("Warning: {hazard}")));
         if self.options.trace {

@@ -13,8 +13,8 @@ use futures::future::{BoxFuture, try_join_all};
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 
+use super::Session;
 use super::sessions::Mail;
-use super::{Session, ended};
 use crate::term::written;
 use crate::wire;
 
@@ -39,7 +39,7 @@ impl Session {
         let checked = if read_only { self.confirm_locks().await } else { self.check_leases().await };
         if let Err(failure) = checked {
             self.abort();
-            return reply.send(ended(Outcome::Aborted, failure));
+            return reply.send(self.fail(Outcome::Aborted, failure));
         }
         if read_only {
             self.timing.prepare_us = started.elapsed().as_micros() as u64;
@@ -129,7 +129,7 @@ impl Session {
                     .client
                     .take()
                     .into_iter()
-                    .for_each(|(reply, _)| reply.send(ended(Outcome::Unknown, Failure::unavailable(&cause))));
+                    .for_each(|(reply, _)| reply.send(self.fail(Outcome::Unknown, Failure::unavailable(&cause))));
             }
             commit.machine.step(&event, &mut effects);
         }
@@ -216,12 +216,12 @@ impl Session {
             Some(Decision::Commit) => self.answer(Outcome::Committed, results),
             Some(Decision::Abort) => {
                 let cause = commit.trouble.take().map_or(String::new(), |trouble| format!(": {trouble}"));
-                ended(
+                self.fail(
                     Outcome::Aborted,
                     Failure::unavailable(format_args!("a participant voted no, or did not vote in time{cause}")),
                 )
             }
-            None => ended(Outcome::Unknown, Failure::new(FailureKind::Forgotten, "its records have been trimmed")),
+            None => self.fail(Outcome::Unknown, Failure::new(FailureKind::Forgotten, "its records have been trimmed")),
         });
     }
 }

@@ -65,7 +65,15 @@ pub(crate) fn handle(term: &Arc<Term>, request: TxnRequest, reply: Reply) {
     }
     match Session::open(term, &request, reply.link()) {
         Ok((session, deadline)) => env::spawn(session.run(deadline, request, reply)),
-        Err((outcome, failure)) => reply.send(ended(outcome, failure)),
+        Err((outcome, failure)) => {
+            term.metrics.ended(
+                request.txn,
+                request.protocol.parse().unwrap_or(term.cluster.protocol),
+                outcome,
+                &failure,
+            );
+            reply.send(ended(outcome, failure));
+        }
     }
 }
 
@@ -129,12 +137,16 @@ impl Session {
                 Ok(results) => reply.send(self.answer(Outcome::Open, results)),
                 Err(failure) => {
                     self.abort();
-                    return reply.send(ended(Outcome::Aborted, failure));
+                    return reply.send(self.fail(Outcome::Aborted, failure));
                 }
             }
             match env::timeout_at(deadline, self.next_request()).await {
                 Ok(Some(next)) => (request, reply) = next,
-                _ => return self.abort(),
+                _ => {
+                    let reason = "its client left, its time ran out, or its coordinator is stopping";
+                    self.term.metrics.aborted(self.id, self.protocol, "abandoned", reason);
+                    return self.abort();
+                }
             }
         }
     }
@@ -151,7 +163,16 @@ impl Session {
 
     fn answer(&mut self, outcome: Outcome, results: Vec<OpResult>) -> Body {
         let timing = Timing { participants: self.participants.len() as u32, ..std::mem::take(&mut self.timing) };
+        if outcome == Outcome::Committed {
+            let writes = self.participants.values().any(|participant| participant.writes);
+            self.term.metrics.committed(self.id, self.protocol, writes, &timing);
+        }
         Body::TxnReply(TxnReply { outcome: outcome.into(), results, failure: None, timing })
+    }
+
+    fn fail(&self, outcome: Outcome, failure: Failure) -> Body {
+        self.term.metrics.ended(self.id, self.protocol, outcome, &failure);
+        ended(outcome, failure)
     }
 
     /// Only before any vote has been asked for.

@@ -66,6 +66,7 @@ impl Shard {
     pub(super) fn apply(&mut self, term: &Arc<Term>, id: TxnId, decision: Decision) {
         let Some(txn) = self.txns.get_mut(&id) else { return };
         if let Some(since) = txn.in_doubt_since.take() {
+            tracing::info!(txn = %id, ?decision, waited = ?since.elapsed(), "settled a transaction that was in doubt");
             term.counters.terminations.fetch_add(1, Ordering::Relaxed);
             term.counters.termination_us.fetch_add(since.elapsed().as_micros() as u64, Ordering::Relaxed);
         }

@@ -190,6 +190,16 @@ impl<M: StateMachine> Group<M> {
         }
     }
 
+    /// If this replica leads: how many of its entries each replica lacks, by name.
+    pub fn lags(&self) -> Vec<(String, u64)> {
+        let metrics = self.raft.metrics().borrow_watched().clone();
+        let lags = metrics.replication.iter().flatten().filter_map(|(disk, matched)| {
+            let lag = metrics.last_log_index?.saturating_sub(matched.map_or(0, |id| id.index));
+            Some((metrics.membership_config.get_node(disk)?.clone(), lag))
+        });
+        lags.collect()
+    }
+
     fn not_leader(&self) -> Failure {
         let message = format_args!("partition {} has no leader with a majority", self.number);
         Failure { hint: self.leadership.leader(), ..Failure::new(FailureKind::WrongNode, message) }

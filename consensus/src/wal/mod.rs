@@ -13,6 +13,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cornus_net::env::{self, Instant, Task};
+use cornus_net::observe::Latencies;
 use cornus_proto::WalRecord;
 use parking_lot::Mutex;
 use prost::Message;
@@ -56,6 +57,7 @@ struct Shared {
     disk: Arc<dyn Disk>,
     state: Mutex<State>,
     work: Notify,
+    sync_times: Latencies<0>,
 }
 
 struct State {
@@ -86,7 +88,8 @@ impl Wal {
             syncs: 0,
             sync_time: Duration::ZERO,
         };
-        let shared = Arc::new(Shared { disk, state: Mutex::new(state), work: Notify::new() });
+        let shared =
+            Arc::new(Shared { disk, state: Mutex::new(state), work: Notify::new(), sync_times: Latencies::default() });
         let writer = shared.clone();
         let writer = Task::spawn(async move { halt.raise(&writer.write_frames(tail).await) });
         Self { shared, _writer: Arc::new(writer) }
@@ -165,6 +168,10 @@ impl Wal {
         self.shared.state.lock().files.range(..segment).map(|(_, (_, length))| length).sum()
     }
 
+    pub fn sync_times(&self) -> &Latencies<0> {
+        &self.shared.sync_times
+    }
+
     pub fn stats(&self) -> WalStats {
         let state = self.shared.state.lock();
         WalStats {
@@ -189,6 +196,9 @@ impl Shared {
                     Ok(wrote) => wrote,
                     Err(error) => return error,
                 };
+                if !sync_time.is_zero() {
+                    self.sync_times.observe([], sync_time);
+                }
                 let mut state = self.state.lock();
                 state.syncs += u64::from(!sync_time.is_zero());
                 state.sync_time += sync_time;

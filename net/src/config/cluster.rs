@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use cornus_commit::Protocol;
 
-use super::{ConfigError, Timers, Topology, redact_url};
+use super::{ConfigError, Timers, Tls, Topology, redact_url};
 
 /// Get one from [`Cluster::load`] or [`Cluster::parse`], which check it.
 #[derive(Clone, PartialEq)]
@@ -23,6 +23,9 @@ pub struct Cluster {
     pub partitions: u32,
     pub timers: Timers,
     pub emulate: Option<Emulation>,
+    pub tls: Option<Tls>,
+    /// Nodes may listen beyond loopback without TLS.
+    pub insecure: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -34,6 +37,8 @@ pub struct Node {
     /// Where it binds.
     pub listen: String,
     pub region: Option<String>,
+    /// Where it also serves metrics and health checks, without TLS.
+    pub metrics: Option<String>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -59,6 +64,14 @@ pub struct Emulation {
 }
 
 impl Cluster {
+    /// Chooses the certificate that clients of this cluster show, in place of `$CORNUS_CERT`. Its
+    /// key is beside it, with the extension `key`.
+    pub fn with_certificate(mut self, certificate: impl Into<PathBuf>) -> Result<Self, ConfigError> {
+        let no_tls = || ConfigError::new("a certificate was given, but the cluster file has no [tls] table");
+        self.tls.as_mut().ok_or_else(no_tls)?.certificate = Some(certificate.into());
+        Ok(self)
+    }
+
     pub fn nodes(&self) -> impl Iterator<Item = &Node> {
         self.storage.iter().map(|storage| &storage.node).chain(self.compute.iter().map(|compute| &compute.node))
     }
@@ -86,15 +99,16 @@ impl Cluster {
         cornus_proto::partition_of(key, self.partitions)
     }
 
-    /// The protocols that this cluster's store can serve.
+    /// The protocols that this cluster's store can serve, and its file allows.
     pub fn protocols(&self) -> Vec<Protocol> {
-        Protocol::ALL.iter().copied().filter(|&protocol| self.serves(protocol)).collect()
+        let allowed = |protocol| self.tls.as_ref().is_none_or(|tls| tls.allows(protocol));
+        Protocol::ALL.iter().copied().filter(|&protocol| self.serves(protocol) && allowed(protocol)).collect()
     }
 
-    /// Refuses a protocol that the store cannot serve, listing those it can.
+    /// Refuses a protocol that the store cannot serve, listing those it can, or that `[tls]` does not allow.
     pub fn check_protocol(&self, protocol: Protocol) -> Result<(), ConfigError> {
         if self.serves(protocol) {
-            return Ok(());
+            return self.tls.as_ref().map_or(Ok(()), |tls| tls.check(protocol));
         }
         let served: Vec<_> = self.protocols().iter().map(|protocol| protocol.name()).collect();
         Err(ConfigError::new(format_args!(
@@ -162,6 +176,7 @@ impl fmt::Debug for Cluster {
             .field("partitions", &self.partitions)
             .field("timers", &self.timers)
             .field("emulate", &self.emulate)
+            .field("tls", &self.tls)
             .finish_non_exhaustive()
     }
 }

@@ -9,6 +9,7 @@ use toml::Spanned;
 
 use super::nodes::{self, ComputeTable, StorageTable};
 use super::source::{Source, Text};
+use super::tls::TlsTable;
 use super::{Cluster, ConfigError, Emulation, Timers, Topology, format_duration, text};
 
 #[derive(Deserialize)]
@@ -26,6 +27,8 @@ pub(super) struct File {
     #[serde(default)]
     pub compute: Vec<ComputeTable>,
     emulate: Option<EmulateTable>,
+    tls: Option<TlsTable>,
+    insecure: Option<Spanned<bool>>,
 }
 
 #[derive(Deserialize)]
@@ -58,7 +61,12 @@ impl Cluster {
             partitions: nodes::partitions(source, &file)?,
             timers: file.timers(source)?,
             emulate,
+            tls: file.tls.as_ref().map(|table| table.read(source, base)).transpose()?,
+            insecure: file.insecure.as_ref().is_some_and(|insecure| *insecure.get_ref()),
         };
+        if let Some(at) = file.insecure.as_ref().filter(|_| cluster.insecure && cluster.tls.is_some()) {
+            return Err(source.error(at, "`insecure` takes the place of [tls]; remove one of them"));
+        }
         if let Some(name) = &file.protocol {
             cluster.protocol = name.get_ref().parse().map_err(|cause| source.error(name, cause))?;
             cluster.check_protocol(cluster.protocol).map_err(|cause| source.error(name, cause))?;

@@ -9,14 +9,17 @@ mod secret;
 mod source;
 mod text;
 mod timers;
+mod tls;
 mod topology;
 
 pub use cluster::{Cluster, ComputeNode, Emulation, Node, StorageNode};
 pub use duration::{format_duration, parse_duration};
 pub use error::ConfigError;
+pub use nodes::check_name;
 pub use secret::{redact_message, redact_url};
 pub use text::read_text;
 pub use timers::Timers;
+pub use tls::Tls;
 pub use topology::Topology;
 
 #[cfg(test)]

@@ -22,6 +22,7 @@ pub(super) struct StorageTable {
     address: Text,
     listen: Option<Text>,
     region: Option<Text>,
+    metrics: Option<Text>,
     data_dir: Text,
 }
 
@@ -33,6 +34,7 @@ pub(super) struct ComputeTable {
     address: Text,
     listen: Option<Text>,
     region: Option<Text>,
+    metrics: Option<Text>,
 }
 
 pub(super) fn read(
@@ -50,7 +52,13 @@ pub(super) fn read(
     let mut reader = Reader { source, matrix, regions: regions.collect(), taken: BTreeMap::new() };
     let mut storage = Vec::new();
     for table in &file.storage {
-        let node = reader.node(&table.name, &table.address, table.listen.as_ref(), table.region.as_ref())?;
+        let node = reader.node(
+            &table.name,
+            &table.address,
+            table.listen.as_ref(),
+            table.region.as_ref(),
+            table.metrics.as_ref(),
+        )?;
         source.require(!table.data_dir.get_ref().trim().is_empty(), &table.data_dir, "`data_dir` is empty")?;
         let data_dir = base.join(table.data_dir.get_ref());
         // Nodes on different machines may well use the same path.
@@ -59,7 +67,13 @@ pub(super) fn read(
         storage.push(StorageNode { node, data_dir });
     }
     let compute = file.compute.iter().map(|table| {
-        let node = reader.node(&table.name, &table.address, table.listen.as_ref(), table.region.as_ref())?;
+        let node = reader.node(
+            &table.name,
+            &table.address,
+            table.listen.as_ref(),
+            table.region.as_ref(),
+            table.metrics.as_ref(),
+        )?;
         Ok(ComputeNode { node, partition: *table.partition.get_ref() })
     });
     Ok((storage, compute.collect::<Result<_, ConfigError>>()?))
@@ -80,6 +94,7 @@ impl<'a> Reader<'a> {
         address: &'a Text,
         listen: Option<&'a Text>,
         region: Option<&Text>,
+        metrics: Option<&Text>,
     ) -> Result<Node, ConfigError> {
         let listen = listen.unwrap_or(address);
         let node = Node {
@@ -87,6 +102,7 @@ impl<'a> Reader<'a> {
             address: self.address(address)?,
             listen: self.address(listen)?,
             region: self.region(name, region)?,
+            metrics: metrics.map(|address| self.address(address)).transpose()?,
         };
         let is_wildcard = ip(host(&node.address)).is_some_and(|ip| ip.is_unspecified());
         let cause =
@@ -137,17 +153,20 @@ impl<'a> Reader<'a> {
     }
 }
 
-/// Names become file names and key prefixes.
 pub(super) fn name(source: Source, text: &Text) -> Result<String, ConfigError> {
     let name = text.get_ref().trim();
+    check_name(name).map(|()| name.to_owned()).map_err(|cause| source.error(text, cause))
+}
+
+/// Names become file names and key prefixes.
+pub fn check_name(name: &str) -> Result<(), ConfigError> {
     let is_safe = name.len() <= LONGEST_NAME
         && name.starts_with(|c: char| c.is_ascii_alphanumeric())
         && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
     let cause = format_args!(
         "{name:?} is not a name; use up to {LONGEST_NAME} ASCII letters, digits, `-`, `_` and `.`, starting with a letter or digit"
     );
-    source.require(is_safe, text, cause)?;
-    Ok(name.to_owned())
+    if is_safe { Ok(()) } else { Err(ConfigError::new(cause)) }
 }
 
 pub(super) fn partitions(source: Source, file: &File) -> Result<u32, ConfigError> {

@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 
 use super::trace::Tracer;
 use super::{Transport, grpc};
+use crate::security::{self, Credentials};
 use crate::{Cluster, env};
 
 /// Raised only for a change that an older peer would misread.
@@ -40,9 +41,17 @@ impl Endpoint {
         }))
     }
 
-    /// A client on the real network.
+    /// A client on the real network. If it lacks a certificate that it needs, every call says so.
     pub fn client(cluster: Arc<Cluster>) -> Self {
-        Self::new(cluster, "", Arc::new(grpc::Grpc::default()))
+        let transport = grpc::Grpc::new(Credentials::of_client(&cluster));
+        Self::new(cluster, "", Arc::new(transport))
+    }
+
+    /// A node on the real network.
+    pub fn node(cluster: Arc<Cluster>, name: &str) -> std::io::Result<Self> {
+        security::check_node(&cluster, name).map_err(std::io::Error::other)?;
+        let transport = grpc::Grpc::new(Credentials::of_node(&cluster, name));
+        Ok(Self::new(cluster, name, Arc::new(transport)))
     }
 
     pub fn cluster(&self) -> &Arc<Cluster> {

@@ -120,7 +120,8 @@ impl Dialler {
         let (link, outgoing) = Link::open(&self.endpoint, Role::Unchecked);
         let greeting = env::timeout(limit, link.call(Body::Hello(self.endpoint.hello())));
         let dialled = env::timeout(limit, self.transport.dial(&self.node, outgoing)).await;
-        let incoming = dialled.map_err(|error| unreachable(&error))?.map_err(|error| unreachable(&error))?;
+        let incoming = dialled.map_err(|error| unreachable(&error))?;
+        let incoming = incoming.map_err(|failure| Failure { kind: failure.kind, ..unreachable(&failure) })?;
 
         let receiving = Box::pin(link.receive(incoming, true, |body, reply| listener(reply.link(), body)));
         let (greeted, receiving) = match select(Box::pin(greeting), receiving).await {

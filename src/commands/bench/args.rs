@@ -55,6 +55,8 @@ pub struct Args {
     /// Use this running cluster, under a key prefix that is removed afterwards
     #[arg(long, value_name = "FILE", help_heading = "Cluster", conflicts_with = "Shape")]
     pub config: Option<PathBuf>,
+    #[command(flatten)]
+    pub certificate: crate::options::Certificate,
     #[command(flatten, next_help_heading = "Cluster")]
     pub shape: Shape,
 }

@@ -39,7 +39,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         Err(anyhow!("interrupted"))
     };
     match &args.config {
-        Some(path) => on_running_cluster(&args, &Arc::new(Cluster::load(path)?), interrupted).await,
+        Some(path) => on_running_cluster(&args, &args.certificate.load(path)?, interrupted).await,
         None => on_own_cluster(&args, interrupted).await,
     }
 }

@@ -1,0 +1,67 @@
+//! Seeing inside a node: metrics, liveness and readiness over HTTP, gRPC health and reflection.
+
+mod health;
+mod http;
+mod metrics;
+
+use std::io;
+use std::sync::Arc;
+
+use cornus_proto::Failure;
+pub use metrics::{Counters, Labels, Latencies, Page};
+use tokio::net::TcpListener;
+use tonic::service::Routes;
+use tonic::transport::server::TcpIncoming;
+
+use crate::Server;
+use crate::stream::grpc;
+
+/// A node, as its operator sees it.
+pub trait Observed: Send + Sync + 'static {
+    /// The full name of its public gRPC service.
+    fn service(&self) -> &'static str;
+
+    /// Whether it serves requests now, or why not.
+    fn serving(&self) -> Result<(), Failure>;
+
+    /// Whether it is doing its job, which for a standby is to wait.
+    fn ready(&self) -> Result<(), Failure> {
+        self.serving()
+    }
+
+    fn metrics(&self, page: &mut Page);
+}
+
+/// [`grpc::serve`], with the operator's endpoints beside `routes`. If the node has a `metrics`
+/// address, the HTTP ones are there too, without TLS.
+pub async fn serve(listener: TcpListener, server: Server, routes: Routes, node: Arc<dyn Observed>) -> io::Result<()> {
+    let endpoint = server.endpoint().clone();
+    let plain = async {
+        let name = endpoint.name();
+        let Some(address) = endpoint.cluster().node(name).and_then(|node| node.metrics.as_ref()) else {
+            return std::future::pending().await;
+        };
+        let listener = TcpListener::bind(address).await.map_err(|error| {
+            io::Error::new(error.kind(), format!("{name} cannot listen on {address} for metrics: {error}"))
+        })?;
+        let routes = Routes::from(http::router(node.clone()));
+        let server = tonic::transport::Server::builder().accept_http1(true).add_routes(routes);
+        server.serve_with_incoming(TcpIncoming::from(listener)).await.map_err(io::Error::other)
+    };
+    let reflection = || {
+        let builder = tonic_reflection::server::Builder::configure();
+        let builder = builder.register_encoded_file_descriptor_set(cornus_proto::DESCRIPTORS);
+        builder.with_service_name(node.service()).with_service_name(cornus_proto::health::health_server::SERVICE_NAME)
+    };
+    let mut routes = routes
+        .add_service(health::service(node.clone()))
+        .add_service(reflection().build_v1().map_err(io::Error::other)?)
+        .add_service(reflection().build_v1alpha().map_err(io::Error::other)?);
+    let router = routes.axum_router_mut();
+    *router = std::mem::take(router).merge(http::router(node.clone()));
+    tokio::select! {
+        biased;
+        served = plain => served,
+        served = grpc::serve(listener, server, routes) => served,
+    }
+}
