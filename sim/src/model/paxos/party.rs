@@ -41,7 +41,7 @@ pub enum Role {
 pub enum Party {
     /// Waits for its cue.
     Idle(Role, Ballot),
-    Proposer(Proposer),
+    Proposer(Box<Proposer>),
     Learner(Tally, State),
     /// It has ended, and was told that the slot holds this.
     Told(State),
@@ -57,19 +57,19 @@ impl Party {
         let record = Record { position, data: REDO, ..Record::bare(first_write) };
         let write = LogOnce { txn: TXN, record, epoch: FIRST_EPOCH, first_writer: true, ..LogOnce::default() };
         match role {
-            Role::Writer => Self::Proposer(attempt::start(write, Ballot::default(), sent)),
+            Role::Writer => Self::Proposer(attempt::start(write, Ballot::default(), sent).into()),
             Role::LostWriter => {
                 attempt::start(write, Ballot::default(), sent);
                 sent.unheeded = sent.awaited.take();
                 Self::Gone
             }
-            Role::Retry => Self::Proposer(attempt::start(write, ballot, sent)),
+            Role::Retry => Self::Proposer(attempt::start(write, ballot, sent).into()),
             Role::Learner => {
                 // An acceptor forwards exactly when it grants the writer's call.
                 attempt::start(write, Ballot::default(), sent);
                 Self::Learner(Tally::default(), first_write)
             }
-            Role::Terminator => Self::Proposer(attempt::start(LogOnce::abort(0, TXN), ballot, sent)),
+            Role::Terminator => Self::Proposer(attempt::start(LogOnce::abort(0, TXN), ballot, sent).into()),
             Role::Owner => Self::Owner(Box::new(Takeover::start(ballot, epoch, sent))),
             Role::Veto => {
                 sent.unheeded = Some(Request::Decide { commit: false });
@@ -94,7 +94,7 @@ impl Party {
         let commit = Some(Request::Decide { commit: true });
         match *self {
             Self::Idle(Role::Looker | Role::Reader, ballot) if written || aborted => {
-                Some(Self::Proposer(attempt::start(LogOnce { txn: TXN, ..LogOnce::default() }, ballot, sent)))
+                Some(Self::Proposer(attempt::start(LogOnce { txn: TXN, ..LogOnce::default() }, ballot, sent).into()))
             }
             Self::Idle(Role::Commit, _) if written => {
                 sent.unheeded = commit;
