@@ -5,6 +5,7 @@
 // The simulator never runs this crate, which measures real time.
 #![allow(clippy::disallowed_methods)]
 
+pub mod chaos;
 pub mod experiment;
 pub mod load;
 pub mod local;

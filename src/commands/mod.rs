@@ -3,6 +3,7 @@
 mod acl;
 mod bench;
 mod certs;
+mod chaos;
 mod check;
 mod completions;
 mod experiment;
@@ -27,6 +28,8 @@ pub enum Command {
     Bench(Box<bench::Args>),
     /// Redo one of the paper's sweeps, or all, and write a report
     Experiment(experiment::Args),
+    /// Kill, pause and cut off the nodes of a local cluster under load, and check what clients saw
+    Chaos(Box<chaos::Args>),
     /// Run a local cluster in the foreground
     Up(up::Args),
     /// Run one storage node in the foreground
@@ -68,6 +71,7 @@ impl Command {
             Self::Plan(args) => plan::run(&args),
             Self::Bench(args) => bench::run(*args).await,
             Self::Experiment(args) => experiment::run(args).await,
+            Self::Chaos(args) => chaos::run(*args).await,
             Self::Up(args) => up::run(args).await,
             Self::Storage(args) => node::run_storage(args).await,
             Self::Compute(args) => node::run_compute(args).await,
