@@ -2,13 +2,11 @@
 
 use std::cell::Cell;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::ensure;
 use clap::builder::PossibleValuesParser;
 use cornus_bench::experiment::{self, Delays, Progress, Report, Settings, Sweep};
-use cornus_net::Cluster;
 use cornus_net::config::parse_duration;
 
 use crate::exit::wrong_call;
