@@ -162,7 +162,8 @@ async fn tpcc_is_consistent_under_each_protocol_and_the_check_notices_a_lost_row
     for variant in Protocol::ALL.iter().copied().map(Variant::from).chain(early) {
         let row = measure(&bench, &[variant], 60).await.remove(0);
         assert!(row.committed + row.rolled_back == 60 && row.distributed_latency_ms.samples > 0, "{row:?}");
-        assert!(bench.check().await.expect(variant.protocol.name()).is_some());
+        let checked = bench.check().await;
+        assert!(matches!(checked, Ok(Some(_))), "{variant}: {checked:?}");
     }
 
     let is_order_line = |key: &Bytes| key.windows(2).any(|pair| pair == b"}l");

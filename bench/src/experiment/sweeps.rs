@@ -133,6 +133,7 @@ struct Builder<'a> {
 }
 
 impl Builder<'_> {
+    #[allow(clippy::approx_constant, reason = "3.14 is a published latency")]
     fn scalability(self) -> Panel {
         let point = |nodes| Point {
             published: match (self.delays, nodes) {
