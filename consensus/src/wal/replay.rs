@@ -35,6 +35,7 @@ pub fn replay(disk: &dyn Disk, mut visit: impl FnMut(WalRecord, Location) -> io:
     let mut tail = loop {
         let visit_frame = |payload: &[u8], offset| records(disk, number, payload, offset, &mut visit);
         let (segment, sealed) = Segment::read(disk, number, visit_frame)?;
+        segment.rewrite_last_frame()?;
         files.insert(number, (segment.file.clone(), segment.end));
         if !sealed {
             break segment;

@@ -38,6 +38,8 @@ pub(super) struct Segment {
     pub(super) file: Arc<dyn File>,
     /// Where the next frame goes.
     pub(super) end: u64,
+    /// Where the last frame that was read back begins.
+    last_read: u64,
     salt: u64,
     size: u64,
 }
@@ -53,7 +55,8 @@ impl Segment {
         disk.rename(UNFINISHED, &name(number))?;
         disk.sync()?;
         let file = disk.open(&name(number))?.unwrap_or(file);
-        Ok(Self { number, file, end: HEADER_BYTES as u64, salt, size: HEADER_BYTES as u64 })
+        let end = HEADER_BYTES as u64;
+        Ok(Self { number, file, end, last_read: end, salt, size: end })
     }
 
     /// Passes each frame's payload and its offset to `visit`. Also says whether a seal ends them.
@@ -76,10 +79,11 @@ impl Segment {
             return Err(damaged(&path, 0, "its header is wrong"));
         }
         let salt = u64_at(header, 20);
-        let mut end = HEADER_BYTES;
+        let (mut last_read, mut end) = (HEADER_BYTES as u64, HEADER_BYTES);
         let mut sealed = false;
         while !sealed && let Some(payload) = frame_at(&bytes, end, salt) {
             visit(payload, (end + FRAME_HEADER_BYTES) as u64)?;
+            last_read = end as u64;
             end += FRAME_HEADER_BYTES + payload.len();
             sealed = payload.is_empty();
         }
@@ -87,10 +91,19 @@ impl Segment {
         if !sealed && (end + 1..written).any(|offset| frame_at(&bytes, offset, salt).is_some()) {
             return Err(damaged(&path, end as u64, "a record fails its checksum, and later ones follow it"));
         }
-        Ok((Self { number, file, end: end as u64, salt, size: bytes.len() as u64 }, sealed))
+        Ok((Self { number, file, end: end as u64, last_read, salt, size: bytes.len() as u64 }, sealed))
     }
 
-    /// Cuts a torn write off. The sync also covers frames that only the page cache held.
+    /// The last frame may be only in the page cache. If its sync failed, the kernel counts it as
+    /// written, so it takes a new write to get it to the disk.
+    pub(super) fn rewrite_last_frame(&self) -> io::Result<()> {
+        let mut frame = vec![0; (self.end - self.last_read) as usize];
+        self.file.read_at(&mut frame, self.last_read)?;
+        self.file.write_at(&frame, self.last_read)?;
+        self.file.sync()
+    }
+
+    /// Cuts a torn write off.
     pub(super) fn cut_tail(&mut self) -> io::Result<()> {
         self.file.truncate(self.end)?;
         self.size = self.end;
