@@ -113,12 +113,17 @@ impl QuorumLog {
             round = round.saturating_add(1);
             match self.attempt(write.clone(), ballot).await {
                 Ok(Step::Chosen { record, decided }) => {
-                    if record.state() == State::Abort && !decided {
+                    let decide =
+                        |commit| Call::Decide(LogDecisions { partition, decisions: vec![Decided { txn, commit }] });
+                    match (record.state(), decided) {
+                        // One acceptor may be alone with the decision, and the next caller must not
+                        // be told what the slot held before it.
+                        (State::Commit, true) => drop(self.tell(partition, decide(true)).await?),
+                        (State::Abort, true) => drop(self.tell(partition, decide(false)).await?),
                         // An abort is final. Saying so spares every later takeover this slot.
-                        let abort =
-                            Call::Decide(LogDecisions { partition, decisions: vec![Decided { txn, commit: false }] });
-                        (0..self.replicas.count())
-                            .for_each(|acceptor| drop(self.ask(acceptor, partition, abort.clone())));
+                        (State::Abort, false) => (0..self.replicas.count())
+                            .for_each(|acceptor| drop(self.ask(acceptor, partition, decide(false)))),
+                        _ => {}
                     }
                     return Ok(record);
                 }
