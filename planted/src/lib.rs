@@ -32,11 +32,48 @@ pub enum Bug {
     AckWithoutSync,
 }
 
+impl Bug {
+    pub const ALL: &[Self] = &[
+        Self::YesOmitsParticipants,
+        Self::AbortOverwrites,
+        Self::TerminationSkipsCoordinator,
+        Self::ErrorMeansAbort,
+        Self::ReadersDoNotVote,
+        Self::StaleEpochAccepted,
+        Self::LeaseIgnored,
+        Self::EpochLeftOpen,
+        Self::TrimIgnoresPeers,
+        Self::ReadsPassVotedLocks,
+        Self::DependantVotesEarly,
+        Self::AckWithoutSync,
+    ];
+
+    /// The number of the rule that it breaks.
+    pub const fn rule(self) -> u32 {
+        match self {
+            Self::YesOmitsParticipants => 2,
+            Self::AbortOverwrites => 3,
+            Self::TerminationSkipsCoordinator => 4,
+            Self::ErrorMeansAbort => 5,
+            Self::ReadersDoNotVote => 6,
+            Self::StaleEpochAccepted | Self::LeaseIgnored => 7,
+            Self::EpochLeftOpen => 8,
+            Self::TrimIgnoresPeers => 9,
+            Self::ReadsPassVotedLocks => 10,
+            Self::DependantVotesEarly => 11,
+            Self::AckWithoutSync => 12,
+        }
+    }
+}
+
+/// The environment variable that names the bug.
+pub const VARIABLE: &str = "CORNUS_PLANTED_BUG";
+
 /// Whether this run is to misbehave in the given way.
 #[cfg(debug_assertions)]
 pub fn planted(bug: Bug) -> bool {
     static CHOSEN: std::sync::LazyLock<Option<String>> =
-        std::sync::LazyLock::new(|| std::env::var("CORNUS_PLANTED_BUG").ok());
+        std::sync::LazyLock::new(|| std::env::var(VARIABLE).ok());
     CHOSEN.as_ref().is_some_and(|chosen| *chosen == format!("{bug:?}"))
 }
 

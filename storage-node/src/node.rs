@@ -5,8 +5,8 @@ use std::sync::{Arc, OnceLock};
 
 use cornus_consensus::Halt;
 use cornus_consensus::disk::Disk;
-use cornus_consensus::raft::{Context, Group, Peers, RaftLog};
-use cornus_consensus::snapshot::UNFINISHED;
+use cornus_consensus::raft::{Context, Group, Peers, RaftLog, StateMachine};
+use cornus_consensus::snapshot::{Item, UNFINISHED};
 use cornus_consensus::wal::{self, Replayed, Wal};
 use cornus_net::{Endpoint, Server, env};
 use cornus_proto::Identity;
@@ -89,6 +89,17 @@ impl StorageNode {
     /// Pass it every stream that reaches the node.
     pub fn server(&self) -> Server {
         Server::new(self.service.endpoint.clone(), self.service.clone())
+    }
+
+    /// Gives the state of each Raft group, for as long as the node lives. A simulation compares
+    /// replicas by it.
+    pub fn inspector(&self) -> impl Fn() -> io::Result<Vec<Vec<Item>>> + Send + use<> {
+        let service = Arc::downgrade(&self.service);
+        move || {
+            let service = service.upgrade();
+            let groups = service.iter().flat_map(|service| service.groups());
+            groups.map(|group| group.with_state(|state| state.freeze()).collect()).collect()
+        }
     }
 
     /// Serves until the node must stop, or until `shutdown` resolves and its groups have other

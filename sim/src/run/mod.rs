@@ -1,0 +1,82 @@
+//! One seed's run: a cluster, clients and faults; then a healed period; then the checks.
+
+mod clients;
+mod faults;
+mod healed;
+mod lists;
+mod named_keys;
+mod shape;
+mod slots;
+mod transactions;
+
+use std::fmt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+use clients::Clients;
+use cornus_net::env::{self, Task};
+use faults::Nemesis;
+
+use crate::testbed::Testbed;
+use crate::world::{Tally, Trace, World};
+
+/// A check that failed, or a panic in a node.
+pub struct Violation {
+    pub seed: u64,
+    pub cause: String,
+}
+
+impl fmt::Display for Violation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { seed, cause } = self;
+        let planted = std::env::var(cornus_planted::VARIABLE).map(|bug| format!("{}={bug} ", cornus_planted::VARIABLE));
+        let planted = planted.unwrap_or_default();
+        write!(f, "seed {seed} failed: {cause}\nreplay it with: {planted}cargo run -p cornus-sim -- replay {seed}")
+    }
+}
+
+impl fmt::Debug for Violation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+pub fn simulate(seed: u64, trace: Option<Trace>) -> Result<Tally, Violation> {
+    let world = World::new(seed, trace);
+    catch_unwind(AssertUnwindSafe(|| world.run(direct(&world)))).map(|()| world.tally()).map_err(|panic| {
+        let literal = panic.downcast_ref::<&str>().map(ToString::to_string);
+        Violation { seed, cause: panic.downcast_ref().cloned().or(literal).unwrap_or_default() }
+    })
+}
+
+async fn direct(world: &World) {
+    let bed = shape::draw(world);
+    let unit = bed.cluster.timers.unit();
+    let clients = Arc::new(Clients::new(&bed));
+    let nemesis = Arc::new(Nemesis::new(&bed, &clients.machines));
+    let supervisor = Task::spawn(supervise(bed.clone(), clients.clone(), nemesis.clone()));
+    // Some runs have their first faults while the cluster forms.
+    env::sleep(world.up_to(unit * 16)).await;
+    nemesis.rage(unit * world.pick(&[20, 40, 60])).await;
+    world.note(format_args!("healed"));
+    clients.stop();
+    healed::settle(&bed, &clients).await;
+    drop(supervisor);
+    healed::restart_and_check(&bed, &clients).await;
+}
+
+/// Starts whatever is down and may come up.
+async fn supervise(bed: Testbed, clients: Arc<Clients>, nemesis: Arc<Nemesis>) {
+    let is_due = |machine: &&Arc<crate::world::Machine>| machine.process().is_none() && nemesis.lets_start(machine);
+    loop {
+        for machine in bed.machines().filter(is_due) {
+            if let Some(error) = bed.error_of(&machine.name) {
+                assert!(machine.drive.gave_error(), "{} stopped with a sound disk: {error}", machine.name);
+                bed.world.count("stops on a disk error");
+            }
+            bed.start(&machine.name);
+        }
+        clients.machines.iter().filter(is_due).for_each(|machine| clients.start(machine));
+        env::sleep(bed.world.up_to(bed.cluster.timers.unit())).await;
+    }
+}

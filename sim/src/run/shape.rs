@@ -1,0 +1,65 @@
+//! The cluster that a seed gets. Timers and sizes are small, so that a few seconds of virtual time
+//! reach takeovers, checkpoints, trimming and snapshots.
+
+use std::time::Duration;
+
+use cornus_proto::{Body, acceptor_call, log_call, raft_call, txn_message};
+
+use crate::testbed::{Layout, Testbed};
+use crate::world::World;
+
+pub(super) fn draw(world: &World) -> Testbed {
+    let has_compute = !world.one_in(4);
+    let partitions = world.pick(if has_compute { &[1, 2, 2, 2, 3, 3, 3, 4] } else { &[1, 1, 2] });
+    let longest_delay = Duration::from_micros(world.pick(&[200, 2_000, 10_000, 20_000]));
+    let retention = world.pick(&["100ms", "100ms", "1s", "60s"]);
+    let mut layout = Layout {
+        has_compute,
+        standbys: (0..partitions).filter(|_| world.one_in(3)).collect(),
+        settings: format!("max_rtt = '50ms'\ntxn_lifetime = '600ms'\noutcome_retention = '{retention}'"),
+        delay: (longest_delay / world.pick(&[2, 20]), longest_delay),
+        ..Layout::new(world.pick(&[1, 2, 3, 3, 3, 3, 3, 4, 5, 5]), partitions, Duration::ZERO)
+    };
+    layout.storage_tuning.compact_bytes = world.pick(&[1 << 10, 8 << 10, 1 << 20]);
+    layout.storage_tuning.spill_bytes = world.pick(&[256, 1 << 20]);
+    layout.compute_tuning.checkpoint_bytes = world.pick(&[256, 1 << 20]);
+    layout.compute_tuning.segment_bytes = world.pick(&[128, 512, 1 << 16]);
+    world.note(format_args!("{layout:?}"));
+
+    let bed = Testbed::new(world, layout);
+    let longest_job = Duration::from_micros(world.pick(&[0, 500, 5_000, 15_000]));
+    let drifts = world.one_in(2);
+    for machine in bed.machines() {
+        machine.drive.set_longest_job(longest_job);
+        // The lease allows one clock to run a tenth faster than another.
+        machine.set_clock_rate(if drifts { world.pick(&[953, 1000, 1047]) } else { 1000 });
+    }
+    let world = world.clone();
+    bed.network.tap(move |message| {
+        notable(message.body).inspect(|event| world.count(event));
+        true
+    });
+    bed
+}
+
+/// Messages that show a run to have left the easy path.
+fn notable(body: &Body) -> Option<&'static str> {
+    Some(match body {
+        Body::Log(log) => match log.call.as_ref()? {
+            log_call::Call::WriteBlob(_) => "checkpoint writes",
+            log_call::Call::ReadBlob(_) => "checkpoint reads",
+            log_call::Call::Trim(trim) if trim.watermark.micros > 0 => "trims",
+            log_call::Call::Fence(fence) if fence.epoch > 1 => "fences",
+            _ => return None,
+        },
+        Body::Raft(raft) => match raft.call.as_ref()? {
+            raft_call::Call::Snapshot(chunk) if chunk.last => "snapshot transfers",
+            raft_call::Call::Transfer(_) => "leader transfers",
+            _ => return None,
+        },
+        Body::Acceptor(call) if matches!(call.call, Some(acceptor_call::Call::Prepare(_))) => "Paxos prepares",
+        Body::Step(step) if matches!(step.kind, Some(txn_message::Kind::Ask(_))) => "cooperative terminations",
+        Body::Recall(_) => "recalls",
+        _ => return None,
+    })
+}

@@ -1,0 +1,182 @@
+//! Clients that run transactions of every kind, and ask about their outcomes.
+
+use std::collections::BTreeMap;
+
+use cornus_client::{Client, Error, FailureKind, OpResult, Outcome, Protocol, Transaction};
+use cornus_net::env;
+use parking_lot::Mutex;
+
+use super::lists::{Action, Lists};
+use crate::check::transactions::{Access, Element, History};
+use crate::testbed::Testbed;
+
+pub(super) struct Transactions {
+    bed: Testbed,
+    lists: Lists,
+    protocols: Vec<Protocol>,
+    /// How many in four release their locks early, where the protocol allows.
+    early_in_four: usize,
+    pub(super) history: Mutex<History>,
+}
+
+impl Transactions {
+    pub(super) fn new(bed: &Testbed) -> Self {
+        let world = &bed.world;
+        // Most runs mix them all. Some have few, so that those meet each other often.
+        let protocols =
+            if world.one_in(3) { (0..2).map(|_| world.pick(Protocol::ALL)).collect() } else { Protocol::ALL.to_vec() };
+        let (lists, early_in_four) = (Lists::new(bed, world.pick(&[1, 2, 4, 8, 16])), world.pick(&[0, 2, 4]));
+        world.note(format_args!("{} lists, {protocols:?}, {early_in_four} in 4 release early", lists.count()));
+        Self { bed: bed.clone(), lists, protocols, early_in_four, history: Mutex::default() }
+    }
+
+    pub(super) async fn do_one(&self, client: &Client) {
+        let world = &self.bed.world;
+        let protocol = world.pick(&self.protocols);
+        let early = protocol.allows_early_release() && world.below(4) < self.early_in_four;
+        let mut client = client.protocol(protocol).expect("own storage serves them all").early_release(early);
+        if !world.one_in(3) {
+            client = client.via(world.pick(&self.bed.compute_names())).expect("it is a compute node");
+        }
+        let committed = match world.below(12) {
+            0 => return self.ask_about_any(&client).await,
+            1..=3 => self.read(&client, &self.actions(None)).await.is_ok(),
+            4..=8 => self.read_write(&client, 0).await,
+            _ => self.read_write(&client, 1 + world.below(2)).await,
+        };
+        if committed {
+            world.count(protocol.name());
+        }
+    }
+
+    /// Appends only for an `attempt` that has begun.
+    fn actions(&self, attempt: Option<usize>) -> Vec<Action> {
+        let world = &self.bed.world;
+        let action = |_| {
+            let list = world.below(self.lists.count());
+            match (world.below(20), attempt) {
+                (0..=11, Some(attempt)) => Action::Append(list, self.history.lock().will_append(attempt, list)),
+                (12, Some(_)) => Action::ReadForUpdate(list),
+                (13, _) if world.one_in(2) => Action::ScanAll,
+                (14, _) => Action::Scan {
+                    partition: world.below(self.bed.cluster.partitions as usize),
+                    limit: world.pick(&[0, 1, 2]),
+                },
+                _ => Action::Read(list),
+            }
+        };
+        (0..=world.below(3)).map(action).collect()
+    }
+
+    fn ops(&self, actions: &[Action]) -> Vec<cornus_client::Op> {
+        actions.iter().flat_map(|&action| self.lists.ops(action)).collect()
+    }
+
+    fn record(&self, attempt: usize, actions: &[Action], results: Vec<OpResult>) -> Vec<Access> {
+        let mut results = results.into_iter();
+        let accesses: Vec<_> = actions.iter().flat_map(|&action| self.lists.accesses(action, &mut results)).collect();
+        self.history.lock().did(attempt, accesses.clone());
+        accesses
+    }
+
+    async fn read(&self, client: &Client, actions: &[Action]) -> Result<Vec<Access>, Error> {
+        let attempt = self.history.lock().begin(None, self.bed.world.now());
+        let accesses = self.record(attempt, actions, client.run(self.ops(actions)).await?.results);
+        self.history.lock().answered_committed(attempt);
+        Ok(accesses)
+    }
+
+    /// A transaction with this many steps before the one that commits.
+    async fn read_write(&self, client: &Client, steps: usize) -> bool {
+        let world = &self.bed.world;
+        let txn = client.begin().await;
+        let attempt = self.history.lock().begin(Some(txn.id()), world.now());
+        match self.drive(attempt, txn, steps).await {
+            Ok(true) => {
+                self.history.lock().answered_committed(attempt);
+                return true;
+            }
+            Ok(false) | Err(Error::Aborted { .. }) => {
+                world.count("aborted");
+                self.history.lock().learn(attempt, Outcome::Aborted);
+            }
+            Err(_) => {
+                world.count("unknown");
+                let _ = self.ask(client, attempt).await;
+            }
+        }
+        false
+    }
+
+    /// Whether it committed.
+    async fn drive(&self, attempt: usize, mut txn: Transaction, steps: usize) -> Result<bool, Error> {
+        let world = &self.bed.world;
+        for _ in 0..steps {
+            let actions = self.actions(Some(attempt));
+            self.record(attempt, &actions, txn.execute(self.ops(&actions)).await?);
+            match world.below(40) {
+                0 => return Ok(false),
+                1 => {
+                    txn.roll_back().await;
+                    return Ok(false);
+                }
+                2 => env::sleep(world.up_to(self.bed.cluster.timers.txn_lifetime * 3 / 2)).await,
+                3..16 => env::sleep(world.up_to(self.bed.cluster.timers.unit() * 4)).await,
+                _ => {}
+            }
+        }
+        let actions = if steps > 0 && world.one_in(2) { Vec::new() } else { self.actions(Some(attempt)) };
+        self.record(attempt, &actions, txn.commit_with(self.ops(&actions)).await?.results);
+        Ok(true)
+    }
+
+    /// Asks about a transaction that may be long gone, or still on its way.
+    async fn ask_about_any(&self, client: &Client) {
+        let (world, count) = (&self.bed.world, self.history.lock().attempts.len());
+        if count > 0 {
+            let among_last = if world.one_in(2) { count.min(4) } else { count };
+            let _ = self.ask(client, count - 1 - world.below(among_last)).await;
+        }
+    }
+
+    /// Succeeds if the outcome is known, or has been kept for as long as promised.
+    pub(super) async fn ask(&self, client: &Client, attempt: usize) -> Result<(), String> {
+        let (id, began) = {
+            let attempt = &self.history.lock().attempts[attempt];
+            (attempt.recorded_id(), attempt.began)
+        };
+        let Some(id) = id else { return Ok(()) };
+        match client.outcome(id).await {
+            Ok(outcome) => self.history.lock().learn(attempt, outcome),
+            Err(Error::Unknown { reason, .. }) if reason.is(FailureKind::Forgotten) => {
+                self.bed.world.count("forgotten");
+                // Retention runs on wall clocks, so it is as much shorter as the fastest has gained.
+                let fastest_us = self.bed.machines().map(|machine| machine.latest_wall_us()).max().unwrap_or(0);
+                let age = std::time::Duration::from_micros(fastest_us.saturating_sub(id.micros));
+                let retention = self.bed.cluster.timers.outcome_retention;
+                assert!(age >= retention, "transaction {}, begun at {began:?}, is forgotten after {age:?}", id.nonce);
+            }
+            Err(error) => return Err(error.to_string()),
+        }
+        Ok(())
+    }
+
+    pub(super) async fn read_everything(&self, client: &Client) -> Result<BTreeMap<usize, Vec<Element>>, String> {
+        let accesses = self.read(client, &[Action::ScanAll]).await.map_err(|error| error.to_string())?;
+        let contents = |access| if let Access::Read { list, seen } = access { Some((list, seen)) } else { None };
+        Ok(accesses.into_iter().filter_map(contents).collect())
+    }
+
+    /// Appends to every list, so it commits only if no lock is left and every partition takes writes.
+    pub(super) async fn write_everything(&self, client: &Client) -> Result<(), String> {
+        let client = client.protocol(self.bed.world.pick(Protocol::ALL)).map_err(|error| error.to_string())?;
+        let txn = client.begin().await;
+        let attempt = self.history.lock().begin(Some(txn.id()), self.bed.world.now());
+        let append = |list| Action::Append(list, self.history.lock().will_append(attempt, list));
+        let actions: Vec<_> = (0..self.lists.count()).map(append).collect();
+        let committed = txn.commit_with(self.ops(&actions)).await.map_err(|error| error.to_string())?;
+        self.record(attempt, &actions, committed.results);
+        self.history.lock().answered_committed(attempt);
+        Ok(())
+    }
+}

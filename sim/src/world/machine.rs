@@ -1,0 +1,176 @@
+//! A machine, which has clocks and a drive, and the one process that runs on it at a time.
+
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+use std::task::Waker;
+use std::time::Duration;
+
+use cornus_net::env::{Host, Instant};
+use futures::future::BoxFuture;
+use parking_lot::Mutex;
+
+use super::timers::Sleep;
+use super::{Drive, World};
+
+/// The true wall clock at the start of every run.
+const EPOCH_US: u64 = 1_800_000_000_000_000;
+/// A monotonic clock's reading at the start of every run.
+const UPTIME: Duration = Duration::from_secs(86_400);
+/// Clock rates are in these parts, which keeps the arithmetic exact.
+const PER_MILLE: u64 = 1000;
+
+pub struct Machine {
+    pub name: String,
+    pub drive: Drive,
+    world: World,
+    rate: AtomicU64,
+    skew_us: AtomicI64,
+    set_back_from_us: AtomicU64,
+    process: Mutex<Weak<Process>>,
+}
+
+impl Machine {
+    pub fn new(world: &World, name: &str) -> Arc<Self> {
+        Arc::new(Self {
+            name: name.to_owned(),
+            drive: Drive::new(world),
+            world: world.clone(),
+            rate: PER_MILLE.into(),
+            skew_us: 0.into(),
+            set_back_from_us: 0.into(),
+            process: Mutex::default(),
+        })
+    }
+
+    /// Starts a process with no tasks, in place of any that runs.
+    pub fn boot(self: &Arc<Self>) -> Arc<Process> {
+        self.kill();
+        let process = Arc::new_cyclic(|this| Process {
+            this: this.clone(),
+            machine: self.clone(),
+            rate: self.rate.load(Relaxed),
+            alive: true.into(),
+            silent: false.into(),
+            pauses: 0.into(),
+            held_back: Mutex::default(),
+        });
+        *self.process.lock() = Arc::downgrade(&process);
+        process
+    }
+
+    pub fn process(&self) -> Option<Arc<Process>> {
+        self.process.lock().upgrade().filter(|process| process.is_alive())
+    }
+
+    /// `kill -9`: peers see its streams end, and the page cache survives.
+    pub fn kill(&self) {
+        if let Some(process) = self.process() {
+            self.world.note(format_args!("{} ends", self.name));
+            process.alive.store(false, Relaxed);
+            self.world.0.tasks.note_death();
+        }
+    }
+
+    /// Peers hear nothing more, and what was not synced is lost, torn or kept.
+    pub fn cut_power(&self) {
+        self.world.note(format_args!("{} loses power", self.name));
+        if let Some(process) = self.process() {
+            process.silent.store(true, Relaxed);
+        }
+        self.kill();
+        self.drive.lose_power();
+    }
+
+    /// How many milliseconds its monotonic clock counts in a true second, from the next boot on.
+    pub fn set_clock_rate(&self, per_mille: u64) {
+        self.rate.store(per_mille, Relaxed);
+    }
+
+    pub fn wall_us(&self) -> u64 {
+        (EPOCH_US + self.world.0.timers.now_us()).saturating_add_signed(self.skew_us.load(Relaxed))
+    }
+
+    /// The furthest that its wall clock has ever been.
+    pub fn latest_wall_us(&self) -> u64 {
+        self.wall_us().max(self.set_back_from_us.load(Relaxed))
+    }
+
+    pub fn set_wall_us(&self, wall_us: u64) {
+        self.set_back_from_us.store(self.latest_wall_us(), Relaxed);
+        self.skew_us.fetch_add(wall_us.wrapping_sub(self.wall_us()) as i64, Relaxed);
+    }
+}
+
+/// It lives while it has tasks. Once dead, nothing that it does reaches a disk or the network.
+pub struct Process {
+    this: Weak<Self>,
+    pub machine: Arc<Machine>,
+    rate: u64,
+    alive: AtomicBool,
+    silent: AtomicBool,
+    pauses: AtomicU32,
+    held_back: Mutex<Vec<Waker>>,
+}
+
+impl Process {
+    pub fn start(&self, task: impl Future<Output = ()> + Send + 'static) {
+        self.spawn(Box::pin(task));
+    }
+
+    pub fn is_alive(&self) -> bool {
+        self.alive.load(Relaxed)
+    }
+
+    /// Its tasks stop until as many calls of [`resume`](Self::resume). Its clocks go on.
+    pub fn pause(&self) {
+        self.pauses.fetch_add(1, Relaxed);
+    }
+
+    pub fn resume(&self) {
+        self.pauses.fetch_sub(1, Relaxed);
+        std::mem::take(&mut *self.held_back.lock()).into_iter().for_each(Waker::wake);
+    }
+
+    /// Whether it died with no kernel left to close its streams.
+    pub(super) fn died_silently(&self) -> bool {
+        self.silent.load(Relaxed)
+    }
+
+    /// Whether it is paused. If so, the task is woken when it resumes.
+    pub(super) fn holds_back(&self, task: &Waker) -> bool {
+        let paused = self.pauses.load(Relaxed) > 0;
+        if paused {
+            self.held_back.lock().push(task.clone());
+        }
+        paused
+    }
+}
+
+impl Host for Process {
+    fn now(&self) -> Instant {
+        Instant(UPTIME + Duration::from_nanos(self.machine.world.0.timers.now_us() * self.rate))
+    }
+
+    fn wall_micros(&self) -> u64 {
+        self.machine.wall_us()
+    }
+
+    fn random(&self) -> u64 {
+        self.machine.world.within(0..=u64::MAX)
+    }
+
+    fn sleep_until(&self, deadline: Instant) -> BoxFuture<'static, ()> {
+        let local_ns = u64::try_from(deadline.0.saturating_sub(UPTIME).as_nanos()).unwrap_or(u64::MAX);
+        Box::pin(Sleep::until(&self.machine.world, local_ns.div_ceil(self.rate)))
+    }
+
+    fn spawn(&self, task: BoxFuture<'static, ()>) {
+        if let Some(this) = self.this.upgrade() {
+            self.machine.world.0.tasks.spawn(this, task);
+        }
+    }
+
+    fn blocking_time(&self) -> Duration {
+        self.machine.drive.job_time()
+    }
+}

@@ -1,0 +1,76 @@
+//! One owner at a time, and trimming that waits for everyone.
+
+use cornus_client::{Error, FailureKind, Op, Outcome, Protocol};
+use cornus_net::env;
+use cornus_sim::Layout;
+
+use crate::support::{AMPLE, client, counters, counters_within, increments, ms, on, settles};
+
+#[test]
+fn rule_7_a_paused_owner_that_wakes_neither_commits_nor_serves_a_stale_read() {
+    for &protocol in Protocol::ALL {
+        on(Layout { standbys: vec![0], ..Layout::new(3, 1, ms(10)) }, async |bed| {
+            let (old, new) = (client(bed, "c0", protocol), client(bed, "c0b", protocol));
+            old.run(increments(bed, &[0])).await.unwrap();
+            let mut writer = old.begin().await;
+            writer.execute([Op::add(bed.key_on(0), 100)]).await.unwrap();
+            let (id, owner) = (writer.id(), bed.machine("c0").process().unwrap());
+
+            owner.pause();
+            let takeover = async || new.run([Op::put("new", "1")]).await.map_err(|error| error.to_string());
+            bed.eventually(AMPLE, "the standby serves", takeover).await;
+            // It cannot learn that it was fenced, so only its lease stops it.
+            let from_storage: Vec<_> = bed.storage_names().iter().map(|name| bed.network.route(name, "c0")).collect();
+            from_storage.iter().for_each(|route| route.cut());
+            owner.resume();
+            let fresh = client(bed, "c0", protocol);
+            let (read, written) = (fresh.run([Op::get("new")]).await, fresh.run(increments(bed, &[0])).await);
+            let refusal = read.expect_err("a stale read").to_string();
+            assert!(refusal.contains("lease"), "{protocol}: {refusal}");
+            assert!(written.is_err() && writer.commit().await.is_err(), "{protocol}");
+
+            from_storage.iter().for_each(|route| route.mend());
+            settles(bed).await;
+            assert_eq!(new.outcome(id).await.unwrap(), Outcome::Aborted, "{protocol}");
+            assert_eq!(counters(bed, &new, &[0]).await.unwrap(), [1], "{protocol}");
+        });
+    }
+}
+
+#[test]
+fn rule_7_a_restarted_participant_refuses_a_transaction_whose_locks_it_lost() {
+    on(Layout::new(3, 2, ms(10)), async |bed| {
+        for &protocol in Protocol::ALL {
+            let client = client(bed, "c0", protocol);
+            let mut txn = client.begin().await;
+            txn.execute([Op::get(bed.key_on(1)), Op::add(bed.key_on(0), 1)]).await.unwrap();
+            bed.start("c1");
+            counters_within(bed, AMPLE, &client, &[1]).await;
+            assert!(matches!(txn.commit().await, Err(Error::Aborted { .. })), "{protocol}");
+        }
+        assert_eq!(counters_within(bed, AMPLE, &bed.client(), &[0]).await, [0]);
+    });
+}
+
+#[test]
+fn rule_9_a_dead_peer_holds_trimming_back_and_the_status_says_so() {
+    let settings = "max_rtt = '50ms'\ntxn_lifetime = '1s'\noutcome_retention = '1s'".to_owned();
+    on(Layout { settings, ..Layout::new(3, 2, ms(10)) }, async |bed| {
+        let client = client(bed, "c0", Protocol::CORNUS);
+        let id = client.run(increments(bed, &[0, 1])).await.unwrap().id;
+        bed.machine("c1").cut_power();
+        env::sleep(AMPLE / 2).await;
+        assert_eq!(bed.compute_status("c0").await.unwrap().trim_held_by, [1]);
+        assert_eq!(client.outcome(id).await.unwrap(), Outcome::Committed);
+
+        bed.start("c1");
+        let forgotten = async || match client.outcome(id).await {
+            Err(Error::Unknown { reason, .. }) if reason.is(FailureKind::Forgotten) => Ok(()),
+            Ok(Outcome::Aborted) => panic!("a trimmed commit reads as an abort"),
+            other => Err(format!("{other:?}")),
+        };
+        bed.eventually(AMPLE, "it is trimmed", forgotten).await;
+        assert_eq!(bed.compute_status("c0").await.unwrap().trim_held_by, [0; 0]);
+        assert_eq!(counters_within(bed, AMPLE, &client, &[0, 1]).await, [1, 1]);
+    });
+}

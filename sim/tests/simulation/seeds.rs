@@ -1,0 +1,66 @@
+//! Runs whose cluster, clients and faults all come from a seed.
+
+use std::sync::Arc;
+
+use cornus_client::Protocol;
+use cornus_sim::{Tally, simulate};
+use parking_lot::Mutex;
+
+/// If a batch stops reaching one of these, it has stopped testing it.
+const REACHED: &[&str] = &[
+    "Paxos prepares",
+    "aborted",
+    "checkpoint reads",
+    "checkpoint writes",
+    "cooperative terminations",
+    "fences",
+    "forgotten",
+    "leader transfers",
+    "lost writes",
+    "recalls",
+    "removed files",
+    "slots lost",
+    "snapshot transfers",
+    "snapshots",
+    "stops on a disk error",
+    "swaps lost",
+    "takeovers",
+    "torn writes",
+    "trims",
+    "unknown",
+];
+
+fn pass_and_reach_everything(seeds: std::ops::Range<u64>) {
+    let reached: Tally = seeds.flat_map(|seed| simulate(seed, None).unwrap()).collect();
+    for event in REACHED.iter().copied().chain(Protocol::ALL.iter().map(|protocol| protocol.name())) {
+        assert!(reached.contains_key(event), "no seed reached: {event}");
+    }
+}
+
+#[test]
+fn the_first_hundred_seeds_pass() {
+    pass_and_reach_everything(0..100);
+}
+
+#[test]
+fn the_second_hundred_seeds_pass() {
+    pass_and_reach_everything(100..200);
+}
+
+fn trace(seed: u64) -> Vec<String> {
+    let lines = Arc::new(Mutex::new(Vec::new()));
+    let kept = lines.clone();
+    simulate(seed, Some(Box::new(move |line| kept.lock().push(line.to_owned())))).unwrap();
+    std::mem::take(&mut lines.lock())
+}
+
+#[test]
+fn the_same_seed_gives_the_same_trace() {
+    let mut last = Vec::new();
+    for seed in 0..6 {
+        let (first, second) = (trace(seed), trace(seed));
+        assert_eq!(first.iter().zip(&second).find(|(a, b)| a != b), None, "seed {seed}");
+        assert!(first.len() == second.len() && first.len() > 100 && first != last, "seed {seed}");
+        last = first;
+    }
+}

@@ -1,0 +1,84 @@
+//! What the scenarios share.
+
+use std::time::Duration;
+
+use cornus_client::{Client, Committed, Error, Op, Protocol};
+use cornus_net::env;
+use cornus_sim::world::{Message, World};
+use cornus_sim::{Layout, Testbed};
+use tokio::sync::oneshot;
+
+/// Longer than anything takes at the default timers.
+pub const AMPLE: Duration = Duration::from_secs(30);
+
+pub const fn ms(count: u64) -> Duration {
+    Duration::from_millis(count)
+}
+
+/// Runs a scenario on a cluster that serves, with every leader in its place.
+pub fn on(layout: Layout, scenario: impl AsyncFnOnce(&Testbed)) {
+    let world = World::new(1, None);
+    world.run(async {
+        let bed = Testbed::new(&world, layout);
+        bed.machines().for_each(|machine| bed.start(&machine.name));
+        bed.eventually(AMPLE, "the leaders are in place", async || leaders_in_place(&bed).await).await;
+        settles(&bed).await;
+        // Links that were refused while the cluster formed are dialled again within this time.
+        env::sleep(bed.cluster.timers.unit() * 4).await;
+        scenario(&bed).await;
+    });
+}
+
+async fn leaders_in_place(bed: &Testbed) -> Result<(), String> {
+    for partition in 0..bed.cluster.partitions {
+        let name = &bed.cluster.leader_preference(partition)[0].name;
+        let status = bed.storage_status(name).await.ok_or("no status")?;
+        status.groups.get(partition as usize).filter(|group| group.serving).ok_or(format!("{status:?}"))?;
+    }
+    Ok(())
+}
+
+pub async fn settles(bed: &Testbed) {
+    bed.eventually(AMPLE, "the cluster settles", async || bed.is_settled().await).await;
+}
+
+pub fn client(bed: &Testbed, via: &str, protocol: Protocol) -> Client {
+    bed.client().via(via).unwrap().protocol(protocol).unwrap()
+}
+
+/// Adds one to a counter on each of the partitions.
+pub fn increments(bed: &Testbed, partitions: &[u32]) -> Vec<Op> {
+    partitions.iter().map(|&partition| Op::add(bed.key_on(partition), 1)).collect()
+}
+
+pub fn numbers(committed: &Committed) -> Vec<u64> {
+    let number = |text: &[u8]| String::from_utf8_lossy(text).parse().unwrap();
+    committed.results.iter().map(|result| result.value.as_deref().map_or(0, number)).collect()
+}
+
+pub async fn counters(bed: &Testbed, client: &Client, partitions: &[u32]) -> Result<Vec<u64>, Error> {
+    Ok(numbers(&client.run(partitions.iter().map(|&partition| Op::get(bed.key_on(partition)))).await?))
+}
+
+pub async fn counters_within(bed: &Testbed, limit: Duration, client: &Client, partitions: &[u32]) -> Vec<u64> {
+    let read = async || counters(bed, client, partitions).await.map_err(|error| error.to_string());
+    bed.eventually(limit, "the counters are read", read).await
+}
+
+/// Does something as the first message that `is_the_one` picks is about to leave. The result
+/// resolves to the time at which it did.
+pub fn at_message(
+    bed: &Testbed,
+    mut is_the_one: impl FnMut(&Message) -> bool + Send + 'static,
+    act: impl FnOnce(&Testbed, &Message) + Send + 'static,
+) -> impl Future<Output = Duration> {
+    let (done, when) = oneshot::channel();
+    let mut pending = Some((bed.clone(), act, done));
+    bed.network.tap(move |message| {
+        let Some((bed, act, done)) = pending.take_if(|_| is_the_one(message)) else { return true };
+        act(&bed, message);
+        let _ = done.send(bed.world.now());
+        false
+    });
+    async { env::timeout(AMPLE, when).await.expect("the awaited message is sent").unwrap() }
+}
