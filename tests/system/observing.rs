@@ -119,7 +119,9 @@ async fn readiness_follows_leaders_and_owners() {
     local.kill("s3").unwrap();
     assert!(wait_for_status(s2, "/readyz", 503).await.contains("has no leader"));
     wait_for_status(address(&local, standby), "/readyz", 503).await;
-    assert_eq!(get(s2, "/livez").0, 200);
+    for address in [s2, address(&local, "s2")] {
+        assert_eq!([get(address, "/livez").0, get(address, "/mistyped").0], [200, 404]);
+    }
 }
 
 #[tokio::test]

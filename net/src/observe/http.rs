@@ -3,13 +3,14 @@
 use std::sync::Arc;
 
 use axum::Router;
-use axum::extract::State;
+use axum::extract::{Request, State};
 use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
-use axum::response::IntoResponse;
+use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 
 use super::{Observed, Page};
+use crate::security;
 
 type Node = State<Arc<dyn Observed>>;
 
@@ -17,6 +18,14 @@ pub(super) fn router(node: Arc<dyn Observed>) -> Router {
     // Requests are served by the thread that does the node's work, so any answer shows it alive.
     let routes = Router::new().route("/livez", get(async || "ok\n"));
     routes.route("/readyz", get(ready)).route("/health", get(health)).route("/metrics", get(metrics)).with_state(node)
+}
+
+/// gRPC's own answer has the status 200, with which a probe of a mistyped path would always pass.
+pub(super) async fn not_found(request: Request) -> Response {
+    if security::is_grpc(&request) {
+        return tonic::Status::unimplemented("this node has no such service").into_http();
+    }
+    (StatusCode::NOT_FOUND, "the paths are /livez, /readyz, /health and /metrics\n").into_response()
 }
 
 async fn ready(State(node): Node) -> impl IntoResponse {

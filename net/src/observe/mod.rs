@@ -44,7 +44,7 @@ pub async fn serve(listener: TcpListener, server: Server, routes: Routes, node: 
         let listener = TcpListener::bind(address).await.map_err(|error| {
             io::Error::new(error.kind(), format!("{name} cannot listen on {address} for metrics: {error}"))
         })?;
-        let routes = Routes::from(http::router(node.clone()));
+        let routes = Routes::from(http::router(node.clone()).fallback(http::not_found));
         let server = tonic::transport::Server::builder().accept_http1(true).add_routes(routes);
         server.serve_with_incoming(TcpIncoming::from(listener)).await.map_err(io::Error::other)
     };
@@ -58,7 +58,7 @@ pub async fn serve(listener: TcpListener, server: Server, routes: Routes, node: 
         .add_service(reflection().build_v1().map_err(io::Error::other)?)
         .add_service(reflection().build_v1alpha().map_err(io::Error::other)?);
     let router = routes.axum_router_mut();
-    *router = std::mem::take(router).merge(http::router(node.clone()));
+    *router = std::mem::take(router).merge(http::router(node.clone())).fallback(http::not_found);
     tokio::select! {
         biased;
         served = plain => served,

@@ -79,6 +79,6 @@ fn role_of(cluster: &Cluster, request: &Request) -> Result<Role, Failure> {
     role.map_err(|cause| Failure::new(FailureKind::Denied, format_args!("the caller's certificate {cause}")))
 }
 
-fn is_grpc(request: &Request) -> bool {
+pub(crate) fn is_grpc(request: &Request) -> bool {
     request.headers().get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"))
 }
