@@ -9,6 +9,23 @@ use super::RaftLog;
 use crate::Result;
 
 /// Each key is linearizable. They are apart from the keys of transactions.
+///
+/// ```no_run
+/// use cornus_log::Keys;
+/// use cornus_net::{Cluster, Endpoint};
+///
+/// # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+/// let keys = Keys::new(&Endpoint::client(Cluster::load("cluster.toml".as_ref())?.into()));
+///
+/// // Of all who race for a key, one wins, and every one learns which.
+/// let winner = keys.once("shop/leader".into(), "me".into()).await?;
+///
+/// // Hand it on, unless it has changed since.
+/// let swap = keys.compare_and_swap(winner.key, winner.version, Some("you".into())).await?;
+/// println!("handed on: {}", swap.swapped);
+/// # Ok(())
+/// # }
+/// ```
 pub struct Keys(RaftLog);
 
 impl Keys {

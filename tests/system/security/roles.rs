@@ -143,6 +143,13 @@ async fn each_role_is_refused_what_it_may_not_do() {
     let across = cross_partition_calls(secured).await;
     let denied = [raft(), owners_calls(1), across, key_calls("c1/a"), diagnostics()];
     expect(secured, "node.c1", "s1", &[owners_calls(0), settling_calls(1)], &denied).await;
+    let (txn, vote) = (fresh_id(), Record { data: "private".into(), ..record(State::Yes, Protocol::CORNUS) });
+    let log_as = |holder| LogClient::new(secured.channel(Some(secured.identity(holder)), "s1"));
+    let yes = LogOnce { partition: 1, txn, record: vote.clone(), epoch: u64::MAX, ..Default::default() };
+    log_as("node.c2").log_once(yes).await.unwrap();
+    let read = log_as("node.c1").read_slot(ReadSlot { partition: 1, txn }).await.unwrap().into_inner();
+    let settled = log_as("node.c1").log_once(LogOnce::abort(1, txn)).await.unwrap().into_inner();
+    assert_eq!([read, settled], [vote.without_data(), vote.without_data()]);
     let own_recall = peer_messages(0).split_off(2);
     expect(secured, "node.c1", "c2", &[own_recall], &[peer_messages(1), transactions(), diagnostics()]).await;
 
