@@ -19,3 +19,9 @@ pub fn stop_requested() -> io::Result<impl Future<Output = ()> + Send + Unpin + 
     });
     Ok(futures::FutureExt::map(requested, drop))
 }
+
+/// Makes a write past the file size limit fail as one to a full disk does, with an error that names
+/// the file. By default it ends the process without a word.
+pub fn survive_file_size_limit() -> io::Result<()> {
+    signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw())).map(drop)
+}

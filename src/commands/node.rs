@@ -34,6 +34,7 @@ impl Args {
         if self.end_with_parent {
             cornus_bench::local::end_with_parent()?;
         }
+        signals::survive_file_size_limit()?;
         signals::stop_requested()
     }
 }
