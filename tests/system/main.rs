@@ -7,13 +7,17 @@ mod support;
 
 mod arguments;
 mod bench;
+mod chaos;
 mod conformance;
 mod experiment;
 mod external_stores;
 mod from_outside;
 mod lifecycle;
+mod limits;
 mod observing;
+mod recovery;
 mod round_trips;
 mod security;
+mod storage_faults;
 mod storage_service;
 mod transactions;

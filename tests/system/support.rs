@@ -19,6 +19,13 @@ pub fn spec() -> Spec {
     Spec::new(PROGRAM)
 }
 
+/// [`spec`] with short timers, for tests that wait them out and retry whatever they set off.
+pub fn quick() -> Spec {
+    let mut spec = spec();
+    spec.timers.max_rtt = Duration::from_millis(100);
+    spec
+}
+
 pub async fn start(spec: Spec) -> LocalCluster {
     LocalCluster::start(&spec).await.unwrap()
 }
@@ -127,6 +134,10 @@ impl Background {
 
     pub fn interrupt(&self) {
         kill_process(Pid::from_child(&self.0), Signal::INT).unwrap();
+    }
+
+    pub fn pause(&self) {
+        kill_process(Pid::from_child(&self.0), Signal::STOP).unwrap();
     }
 
     /// Closes its input, and waits for it to end.
