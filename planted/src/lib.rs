@@ -72,8 +72,7 @@ pub const VARIABLE: &str = "CORNUS_PLANTED_BUG";
 /// Whether this run is to misbehave in the given way.
 #[cfg(debug_assertions)]
 pub fn planted(bug: Bug) -> bool {
-    static CHOSEN: std::sync::LazyLock<Option<String>> =
-        std::sync::LazyLock::new(|| std::env::var(VARIABLE).ok());
+    static CHOSEN: std::sync::LazyLock<Option<String>> = std::sync::LazyLock::new(|| std::env::var(VARIABLE).ok());
     CHOSEN.as_ref().is_some_and(|chosen| *chosen == format!("{bug:?}"))
 }
 

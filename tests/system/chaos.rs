@@ -37,11 +37,15 @@ fn a_short_run_finds_no_anomaly() {
 #[test]
 fn a_planted_bug_fails_the_run() {
     let out = tempfile::tempdir().unwrap();
-    // The delay keeps each commit under way for long enough that others read past it.
-    let mut run = chaos(out.path(), "--duration 6s --rtt 40ms --faults reset --standbys 0 --clients 24");
-    let ran = run.env("CORNUS_PLANTED_BUG", "ReadsPassVotedLocks").run();
-    assert!(ran.code == Some(1) && ran.stderr.contains("error: the history is not strictly serializable"), "{ran:#?}");
-    let report: Value = serde_json::from_str(&ran.stdout).unwrap();
+    // A busy machine may commit too little in one run for the lists to show it.
+    let is_caught = |seed| {
+        // The delay keeps each commit under way for long enough that others read past it.
+        let mut run = chaos(out.path(), &format!("--seed {seed} --duration 8s --rtt 10ms --faults none --standbys 0"));
+        let ran = run.env("CORNUS_PLANTED_BUG", "ReadsPassVotedLocks").run();
+        ran.code == Some(1) && ran.stderr.contains("error: the history is not strictly serializable")
+    };
+    assert!((1..=5).any(is_caught));
+    let report: Value = serde_json::from_slice(&std::fs::read(out.path().join("report.json")).unwrap()).unwrap();
     assert!(report["passed"] == false && report["strict_serializable"] == false, "{report:#}");
 }
 

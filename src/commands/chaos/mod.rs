@@ -79,7 +79,7 @@ impl Common {
 }
 
 fn fault_names() -> clap::builder::PossibleValuesParser {
-    clap::builder::PossibleValuesParser::new(FAULTS.iter().map(|fault| fault.name))
+    clap::builder::PossibleValuesParser::new(FAULTS.iter().map(|fault| fault.name).chain(["none"]))
 }
 
 fn tell(line: &str) {
