@@ -31,6 +31,9 @@ fn a_short_run_finds_no_anomaly() {
     for f in ["txn", "transfer", "read"] {
         assert!(history.iter().any(|line| line["f"] == f && line["type"] == "ok"), "no {f} committed");
     }
+    let not_committed = history.iter().filter(|line| line["f"] == "txn" && line["type"] != "ok");
+    let mut micro_ops = not_committed.flat_map(|line| line["value"].as_array().unwrap());
+    assert!(micro_ops.all(|op| op[0] != "r" || op[2].is_null()), "the checker would believe these reads");
 }
 
 #[cfg(debug_assertions)]

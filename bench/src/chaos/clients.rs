@@ -118,7 +118,7 @@ impl<'a> Clients<'a> {
         [ask_during, ask_after]: [bool; 2],
     ) -> Result<(), Error> {
         let (client, f, writes) = (client.protocol(protocol)?, script.name(), !script.changes().is_empty());
-        self.history.push(json!({"type": "invoke", "process": process, "f": f, "value": script.value()}));
+        self.history.push(json!({"type": "invoke", "process": process, "f": f, "value": script.value(false)}));
         let ended = self.play(&client, script, writes && ask_during).await;
         let (kind, id, told) = match &ended {
             Ok(id) => ("ok", Some(*id), Some(Outcome::Committed)),
@@ -127,7 +127,7 @@ impl<'a> Clients<'a> {
             Err(_) => ("fail", None, Some(Outcome::Aborted)),
         };
         let name = id.map(|id| id.to_string()).unwrap_or_default();
-        let mut line = json!({"type": kind, "process": process, "f": f, "value": script.value()});
+        let mut line = json!({"type": kind, "process": process, "f": f, "value": script.value(ended.is_ok())});
         (line["id"], line["protocol"]) = (json!(name), json!(protocol.name()));
         if let Err(error) = &ended {
             line["error"] = json!(error.to_string());

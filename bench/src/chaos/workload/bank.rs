@@ -95,9 +95,9 @@ impl Script for Bank {
         if self.is_read() { "read" } else { "transfer" }
     }
 
-    fn value(&self) -> Value {
+    fn value(&self, committed: bool) -> Value {
         match self.is_read() {
-            true => json!((!self.read.is_empty()).then(|| self.balances())),
+            true => json!(committed.then(|| self.balances())),
             false => json!({"from": self.from, "to": self.to, "amount": self.amount}),
         }
     }

@@ -104,10 +104,14 @@ impl Script for ListTxn {
     }
 
     /// A scan is a read of every list in its range, absent ones too, so a phantom is an anomaly.
-    fn value(&self) -> Value {
+    fn value(&self, committed: bool) -> Value {
         let micro_ops = self.accesses.iter().enumerate().flat_map(|(index, access)| {
             let read = |list: u64| {
-                let elements = self.found.get(index).map(|found| found.iter().find(|(other, _)| *other == list));
+                let elements = self
+                    .found
+                    .get(index)
+                    .filter(|_| committed)
+                    .map(|found| found.iter().find(|(other, _)| *other == list));
                 json!(["r", list, elements.map(|found| found.map_or(&[][..], |(_, elements)| elements))])
             };
             match access {

@@ -15,8 +15,9 @@ pub(super) trait Script {
     /// The history's `f`.
     fn name(&self) -> &'static str;
 
-    /// The history's `value`, with whatever has been read.
-    fn value(&self) -> Value;
+    /// The history's `value`. It has the reads only once it is known to have committed: the checker
+    /// believes any read, and an aborted transaction's may show appends of its own.
+    fn value(&self, committed: bool) -> Value;
 
     /// The next operations, and whether they are the last.
     fn step(&mut self) -> (Vec<Op>, bool);
