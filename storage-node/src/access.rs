@@ -4,7 +4,7 @@
 use cornus_net::config::Tls;
 use cornus_net::{Cluster, Role};
 use cornus_proto::log_call::Call;
-use cornus_proto::{Accept, AcceptorCall, Body, Failure, LogCall, Record, State, TxnId, acceptor_call};
+use cornus_proto::{Accept, AcceptorCall, Body, Decided, Failure, LogCall, Record, State, TxnId, acceptor_call};
 
 /// `holds_vote` says whether this node's acceptor has a yes or a commit in a partition's slot.
 pub(crate) fn check(
@@ -79,7 +79,9 @@ fn check_acceptor(
         Call::Accept(accept) if accept.record.state() == State::Abort => (may_settle(accept.txn), "replace a vote"),
         Call::Accept(_) => (paxos, "write a yes or a commit"),
         Call::Decide(decide) => {
-            (decide.decisions.iter().all(|decided| !decided.commit && may_settle(decided.txn)), "log decisions")
+            // A proposer spreads a decision that it found. It could propose that record anyway.
+            let closes_empty_slot = |decided: &Decided| !decided.commit && !holds_vote(decided.txn);
+            (paxos || decide.decisions.iter().all(closes_empty_slot), "log decisions")
         }
         Call::Survey(_) => (false, "scan slots"),
         Call::ReadOwner(_) => (false, "read the owner"),

@@ -60,7 +60,6 @@ fn owners_calls(partition: u32) -> Vec<Body> {
         log(Call::ReadBlob(ReadBlob { partition, ..Default::default() })),
         log(Call::ListBlobs(ListBlobs { partition, ..Default::default() })),
         accept(partition, fresh_id(), 0, record(State::Yes, Protocol::CORNUS_COLOCATED)),
-        decide(partition, fresh_id(), true),
         paxos(partition, Paxos::Survey(Survey::default())),
         paxos(partition, Paxos::ReadOwner(ReadOwner { partition })),
         paxos(partition, Paxos::Fence(fence)),
@@ -117,6 +116,7 @@ async fn cross_partition_calls(secured: &Secured) -> Vec<Body> {
         accept(1, txn, 2, yes),
         accept(1, txn, 3, Record::bare(State::Abort)),
         decide(1, txn, false),
+        decide(1, fresh_id(), true),
     ]
 }
 
