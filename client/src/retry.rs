@@ -15,6 +15,9 @@ impl Client {
     ///
     /// A new attempt begins only once the last is known to have aborted: an unknown outcome is
     /// settled first, and is returned as [`Error::Unknown`] if it cannot be.
+    ///
+    /// In a spawned task write `async move |txn|`: the compiler cannot yet prove that a borrowing
+    /// closure's future is `Send`.
     pub async fn transact<T>(
         &self,
         mut body: impl AsyncFnMut(&mut Transaction) -> Result<T, Error>,

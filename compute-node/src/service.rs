@@ -176,6 +176,7 @@ impl Handler for Service {
             (_, Err(not_serving)) => reply.send(not_serving),
             (Body::Txn(request), Ok(term)) => coordinator::handle(&term, request, reply),
             (Body::Outcome(request), Ok(term)) => coordinator::outcome(&term, request.txn, reply),
+            (Body::Backup(step), Ok(term)) => term.shard.lock().back_up(&term, step, reply),
             (Body::Step(message), Ok(term)) => self.participate(&term, message, reply),
             _ => reply.send(Failure::invalid("a compute node does not serve this request")),
         }

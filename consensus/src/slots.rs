@@ -97,6 +97,24 @@ impl<T: Held> Slots<T> {
         (page, None)
     }
 
+    /// Every slot from `from` on, in order: held, or settled with its state.
+    pub fn all_from(&self, from: TxnId) -> impl Iterator<Item = (TxnId, Result<&T, State>)> {
+        let mut held = self.held.range(from..).peekable();
+        let mut settled = self.settled.range(from..).peekable();
+        std::iter::from_fn(move || {
+            let next_settled = settled.peek().map(|&(&txn, _)| txn);
+            let earlier_held = held.next_if(|&(&txn, _)| next_settled.is_none_or(|settled| txn < settled));
+            earlier_held
+                .map(|(&txn, slot)| (txn, Ok(slot)))
+                .or_else(|| settled.next().map(|(&txn, &commit)| (txn, Err(State::decided(commit)))))
+        })
+    }
+
+    /// Forgets that a slot is settled, so that it can be held.
+    pub fn unsettle(&mut self, txn: TxnId) {
+        self.settled.remove(&txn);
+    }
+
     /// Refuses a new vote once trimming has fallen too far behind.
     pub fn check_room(&self) -> Result<(), Failure> {
         if self.bytes() > limits::SLOT_BYTES {

@@ -13,8 +13,9 @@ use cornus_proto::{
 /// call wrote nothing, though an earlier attempt may have.
 pub type Result<T> = std::result::Result<T, Failure>;
 
-/// Write-once slots and the ownership of partitions. Every call is linearizable, retries what is
-/// worth retrying, and ends in bounded time. `conformance` checks all that is promised here.
+/// Write-once slots and the ownership of partitions. Every call retries what is worth retrying, ends
+/// in bounded time, and is linearizable, except that a decision may show on and off until `log`
+/// returns. `conformance` checks all that is promised here.
 #[async_trait]
 pub trait Log: Send + Sync {
     fn capabilities(&self) -> Capabilities;

@@ -40,13 +40,25 @@ impl Call {
             Self::ReadBlob(call) => call.partition,
             Self::ListBlobs(call) => call.partition,
             Self::ScanKeys(call) => call.partition,
+            Self::ReadGroup(call) => call.partition,
+            Self::ConfigureGroup(call) => call.partition,
         };
         check_partition(partition, partitions).map(|()| partition)
     }
 
     /// Whether it must go through the Raft log.
     pub fn writes(&self) -> bool {
-        use Call::{CompareAndSwap, Fence, LogDecisions, LogOnce, Renew, Trim, WriteBlob};
-        matches!(self, LogOnce(_) | LogDecisions(_) | Fence(_) | Renew(_) | Trim(_) | WriteBlob(_) | CompareAndSwap(_))
+        use Call::{GetKey, ListBlobs, ReadBlob, ReadGroup, ReadOwner, ReadSlot, ScanKeys, ScanSlots};
+        !matches!(
+            self,
+            ReadSlot(_)
+                | ScanSlots(_)
+                | ReadOwner(_)
+                | ReadBlob(_)
+                | ListBlobs(_)
+                | GetKey(_)
+                | ScanKeys(_)
+                | ReadGroup(_)
+        )
     }
 }

@@ -11,6 +11,7 @@ pub mod limits;
 mod operation;
 mod placement;
 mod record;
+mod roster;
 
 #[allow(clippy::large_enum_variant)]
 mod generated {

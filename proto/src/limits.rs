@@ -30,6 +30,7 @@ pub const SLOT_BYTES: usize = 2048 * MIB;
 
 pub const PARTITIONS: u32 = 1024;
 pub const REPLICAS: usize = 7;
+pub const STORAGE_NODES: usize = 256;
 
 /// Refuses a size past its limit, naming both.
 pub fn check(what: &str, bytes: usize, limit: usize) -> Result<(), crate::Failure> {

@@ -1,6 +1,7 @@
 //! One file for each subcommand, with its `Args` and its `run`.
 
 mod acl;
+mod backup;
 mod bench;
 mod certs;
 mod chaos;
@@ -10,6 +11,7 @@ mod experiment;
 mod keys;
 mod locate;
 mod log;
+mod member;
 mod node;
 mod outcome;
 mod plan;
@@ -50,6 +52,10 @@ pub enum Command {
     Txn(txn::Args),
     /// Settle a transaction whose outcome is unknown
     Outcome(outcome::Args),
+    /// List, add, remove and replace storage nodes, and choose leaders
+    Member(member::Args),
+    /// Save a cluster's data to a file, or restore it
+    Backup(backup::Args),
     /// Print the partition of each key
     Locate(locate::Args),
     /// Use the storage service on its own
@@ -82,6 +88,8 @@ impl Command {
             Self::Scan(args) => keys::scan(args).await,
             Self::Txn(args) => txn::run(args).await,
             Self::Outcome(args) => outcome::run(args).await,
+            Self::Member(args) => member::run(args).await,
+            Self::Backup(args) => backup::run(args).await,
             Self::Locate(args) => locate::run(&args),
             Self::Log(args) => log::run(args).await,
             Self::Check(args) => check::run(args).await,

@@ -89,6 +89,9 @@ impl Acceptors {
             return reply.send(Failure::overloaded("too many writes are waiting for the disk"));
         }
         let mut durable = durable.lock();
+        if let Err(wrong_set) = durable.acceptor.check_set(request.set, call) {
+            return reply.send(wrong_set);
+        }
         let handled = durable.acceptor.handle(call);
         let forward = match (call, &handled.reply) {
             (Call::Accept(accept), Body::AcceptorReply(answer)) if answer.granted && !accept.forward_to.is_empty() => {
@@ -97,6 +100,8 @@ impl Acceptors {
                     txn: accept.txn,
                     state: accept.record.state,
                     partial: true,
+                    set: request.set,
+                    set_size: request.set_size,
                 };
                 (accept.ballot.round == 0).then(|| (subscribers.clone(), accept.forward_to.clone(), vote))
             }
@@ -135,7 +140,7 @@ impl Acceptors {
             let (acceptor, changes) = {
                 let durable = durable.lock();
                 // So that a snapshot that goes missing is noticed.
-                self.record(durable.changes, AcceptorCall { partition, call: None });
+                self.record(durable.changes, AcceptorCall { partition, ..AcceptorCall::default() });
                 if durable.changes == durable.changes_in_snapshot {
                     continue;
                 }

@@ -19,7 +19,7 @@ pub(crate) fn check(
         Body::Raft(_) => role.require_storage("speak Raft"),
         Body::Log(LogCall { call: Some(call) }) => check_log(cluster, role, call),
         _ if is_trusted(role) => Ok(()),
-        Body::Acceptor(AcceptorCall { partition, call: Some(call) }) => {
+        Body::Acceptor(AcceptorCall { partition, call: Some(call), .. }) => {
             check_acceptor(cluster, role, *partition, call, |txn| holds_vote(*partition, txn))
         }
         _ => role.require_admin("make this request"),
@@ -48,6 +48,8 @@ pub(crate) fn check_log(cluster: &Cluster, role: &Role, call: &Call) -> Result<(
         Call::WriteBlob(call) => owns(call.partition, "write checkpoints"),
         Call::ReadBlob(call) => owns(call.partition, "read checkpoints"),
         Call::ListBlobs(call) => owns(call.partition, "list checkpoints"),
+        Call::ReadGroup(_) => require_compute(role, "read a group's members"),
+        Call::ConfigureGroup(_) => role.require_admin("change the membership"),
         Call::CompareAndSwap(call) => require_own_name(role, &call.key),
         Call::GetKey(call) => require_own_name(role, &call.key),
         Call::ScanKeys(call) => require_own_name(role, &call.prefix),
@@ -64,7 +66,7 @@ fn check_acceptor(
     use acceptor_call::Call;
 
     require_compute(role, "call an acceptor")?;
-    if role.partition() == Some(partition) {
+    if role.partition() == Some(partition) && !matches!(call, Call::Export(_) | Call::Import(_)) {
         return Ok(());
     }
     // `outcome` closes empty slots of the quorum log whatever the protocols in use. Paxos on a
@@ -88,6 +90,7 @@ fn check_acceptor(
         Call::Fence(_) => (false, "fence"),
         Call::Renew(_) => (false, "renew the lease"),
         Call::Trim(_) => (false, "trim"),
+        Call::Export(_) | Call::Import(_) => (false, "change the acceptors"),
     };
     role.require(allowed, format_args!("{action} in partition {partition}"))
 }

@@ -22,7 +22,7 @@ pub(crate) async fn run(service: &Service, tuning: Tuning) -> io::Result<()> {
 
 async fn compact_when_due(service: &Service, tuning: Tuning) -> io::Result<()> {
     let timers = service.endpoint.cluster().timers;
-    let (mut last, mut kept_bytes) = (env::now(), 0);
+    let (mut last, mut last_keep, mut kept_bytes) = (env::now(), 0, 0);
     loop {
         env::sleep(timers.unit()).await;
         let (mut state, mut snapshots) = (0, 0);
@@ -36,15 +36,15 @@ async fn compact_when_due(service: &Service, tuning: Tuning) -> io::Result<()> {
         let grown = service.wal.stats().bytes.saturating_sub(kept_bytes);
         // Trimming can leave a snapshot much larger than the state, with no write to set off the next.
         if grown >= least.max(state) || snapshots >= 2 * state + least {
-            kept_bytes = compact(service).await?;
+            let keep = service.wal.rotate().await?;
+            kept_bytes = compact(service, keep, std::mem::replace(&mut last_keep, keep)).await?;
             last = env::now();
         }
     }
 }
 
-/// Returns the bytes of log that could not be freed.
-async fn compact(service: &Service) -> io::Result<u64> {
-    let keep = service.wal.rotate().await?;
+/// Frees the segments before `keep`, and returns the bytes of those that must stay.
+async fn compact(service: &Service, keep: u64, last_keep: u64) -> io::Result<u64> {
     for group in service.groups() {
         group.snapshot().await?;
     }
@@ -52,6 +52,8 @@ async fn compact(service: &Service) -> io::Result<u64> {
     // A follower that is a round trip behind should get entries, not the snapshot.
     env::sleep(service.endpoint.cluster().timers.unit()).await;
     futures::future::try_join_all(service.groups().iter().map(|group| group.purge())).await?;
+    // Entries that are still there a whole round later are going nowhere.
+    service.groups().iter().for_each(|group| group.move_entries_up_to(last_keep));
     let needed = service.groups().iter().filter_map(|group| group.first_segment()).fold(keep, u64::min);
     service.wal.durable().await?;
     service.wal.drop_before(needed).await?;

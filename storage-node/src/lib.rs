@@ -10,6 +10,7 @@ mod api;
 mod compaction;
 mod forwarding;
 mod identity;
+mod membership;
 mod metrics;
 mod node;
 mod service;

@@ -16,7 +16,7 @@ use futures::future::{join_all, try_join_all};
 use crate::acceptors::{Acceptors, Durable};
 use crate::service::Service;
 use crate::state::{LogState, Shelves};
-use crate::{compaction, identity};
+use crate::{compaction, identity, membership};
 
 /// Sizes that a simulation makes small, so that short runs reach snapshots.
 #[derive(Debug, Clone, Copy)]
@@ -70,15 +70,11 @@ impl StorageNode {
             acceptors: Acceptors::new(acceptors, wal.clone(), disk.clone()),
             endpoint,
             wal,
-            roster: OnceLock::new(),
             groups: OnceLock::new(),
             starting: "loading its data".to_owned().into(),
             subscribers: Arc::default(),
             metrics: Default::default(),
         };
-        if identity.roster.cluster_id != 0 {
-            service.roster.get_or_init(|| identity.roster.clone());
-        }
         Ok(Self { service: Arc::new(service), identity, logs, disk, shelves, tuning, halt })
     }
 
@@ -121,16 +117,17 @@ impl StorageNode {
     async fn serve(&mut self) -> io::Result<()> {
         let Service { endpoint, wal, starting, .. } = &*self.service;
         if self.identity.roster.cluster_id == 0 {
-            let waiting =
-                |missing: &[&str]| *starting.lock() = format!("waiting for {} to form the cluster", missing.join(", "));
+            let waiting = |reason: String| {
+                if std::mem::replace(&mut *starting.lock(), reason.clone()) != reason {
+                    tracing::info!("{} is {reason}", endpoint.name());
+                }
+            };
             self.identity.roster = identity::form(endpoint, self.disk.clone(), self.identity.clone(), waiting).await?;
             endpoint.set_roster(self.identity.roster.clone());
-            self.service.roster.get_or_init(|| self.identity.roster.clone());
         }
         let context = Context {
             endpoint: endpoint.clone(),
             id: self.identity.disk,
-            founders: self.identity.roster.members.clone(),
             disk: self.disk.clone(),
             wal: wal.clone(),
             peers: Peers::new(endpoint.clone(), wal.clone()),
@@ -142,7 +139,8 @@ impl StorageNode {
         let groups = try_join_all(groups).await?;
         self.service.groups.get_or_init(|| groups.into_iter().map(Arc::new).collect());
         tracing::info!("{} is up", endpoint.name());
-        compaction::run(&self.service, self.tuning).await
+        let following = membership::run(&self.service, &context.peers, self.disk.clone(), self.identity.clone());
+        tokio::try_join!(biased; compaction::run(&self.service, self.tuning), following).map(drop)
     }
 }
 

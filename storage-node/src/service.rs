@@ -19,7 +19,6 @@ pub(crate) struct Service {
     pub(crate) endpoint: Endpoint,
     pub(crate) wal: Wal,
     pub(crate) acceptors: Acceptors,
-    pub(crate) roster: OnceLock<Roster>,
     /// Set once the cluster has formed and the groups have loaded.
     pub(crate) groups: OnceLock<Vec<Arc<Group<LogState>>>>,
     /// Why there are no groups yet.
@@ -44,11 +43,6 @@ impl Service {
         Ok(())
     }
 
-    fn is_member(&self, link: &Link) -> bool {
-        let remote = link.remote();
-        self.roster.get().is_some_and(|roster| roster.members.iter().any(|member| member.disk == remote.disk))
-    }
-
     fn log(&self, call: Call, reply: Reply) {
         let partition = match call.validate(self.endpoint.cluster().partitions) {
             Ok(partition) => partition,
@@ -61,7 +55,8 @@ impl Service {
                     (write.txn, std::mem::take(&mut write.forward_to), self.subscribers.clone());
                 group.write(LogCall { call: Some(Call::LogOnce(write)) }, move |answer| {
                     if let Body::Record(record) = &answer {
-                        subscribers.forward(&told, Forwarded { partition, txn, state: record.state, partial: false });
+                        subscribers
+                            .forward(&told, Forwarded { partition, txn, state: record.state, ..Forwarded::default() });
                     }
                     reply.send(answer);
                 });
@@ -110,7 +105,7 @@ impl Handler for Service {
             return reply.send(denied);
         }
         if let Body::AskRoster(_) = body {
-            return reply.send(Body::Roster(self.roster.get().cloned().unwrap_or_default()));
+            return reply.send(Body::Roster(Roster::clone(&self.endpoint.roster())));
         }
         if let Err(failure) = self.check_serving() {
             return reply.send(failure);
@@ -119,7 +114,7 @@ impl Handler for Service {
             Body::Log(LogCall { call: Some(call) }) => self.log(call, reply),
             Body::Acceptor(call) => self.acceptors.handle(call, reply, &self.subscribers),
             Body::Raft(call) => match self.groups().get(call.group as usize) {
-                Some(group) if self.is_member(reply.link()) => group.handle(call, reply),
+                Some(group) if self.endpoint.roster().has_disk(reply.link().remote().disk) => group.handle(call, reply),
                 _ => reply.send(Failure::new(FailureKind::Denied, "only the members of a group may speak Raft")),
             },
             Body::AskStatus(_) => reply.send(Body::StorageStatus(self.status())),

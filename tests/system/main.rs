@@ -4,8 +4,10 @@
 #![allow(clippy::disallowed_methods)]
 
 mod support;
+mod transfers;
 
 mod arguments;
+mod backup;
 mod bench;
 mod chaos;
 mod conformance;
@@ -14,6 +16,7 @@ mod external_stores;
 mod from_outside;
 mod lifecycle;
 mod limits;
+mod membership;
 mod observing;
 mod recovery;
 mod round_trips;

@@ -13,6 +13,8 @@ pub struct Model {
     /// Between places: the participants, then the replicas. A message takes half its row's figure.
     rtt: Vec<Vec<Duration>>,
     store: Store,
+    /// By participant, the numbers of the replicas that hold its partition. Empty if all do.
+    holders: Vec<Vec<usize>>,
 }
 
 #[derive(Debug, Clone)]
@@ -38,7 +40,7 @@ impl Model {
     pub fn new(participants: usize, store: Store, rtt: impl Fn(usize, usize) -> Duration) -> Self {
         let places = participants + if let Store::Replicas { count, .. } = store { count } else { 0 };
         let row = |from| (0..places).map(|to| if from == to { Duration::ZERO } else { rtt(from, to) }).collect();
-        Self { participants, rtt: (0..places).map(row).collect(), store }
+        Self { participants, rtt: (0..places).map(row).collect(), store, holders: Vec::new() }
     }
 
     /// `nodes` names each participant's compute node, and on our own store its group's leader.
@@ -57,6 +59,13 @@ impl Model {
         };
         let places: Vec<_> = nodes.iter().map(|&(node, _)| node).chain(replicas).collect();
         Self::new(nodes.len(), store, |from, to| rtt(places[from], places[to]))
+    }
+
+    /// For a cluster with more storage nodes than replicas: the nodes that hold each participant's
+    /// partition.
+    pub fn held_by(self, cluster: &Cluster, voters: &[&[String]]) -> Self {
+        let number = |name: &String| cluster.storage.iter().position(|storage| storage.node.name == *name);
+        Self { holders: voters.iter().map(|voters| voters.iter().filter_map(number).collect()).collect(), ..self }
     }
 
     /// The participant farthest from the coordinator, and the round trip to it. Counts of round trips
@@ -100,17 +109,19 @@ impl Model {
     fn write(&self, protocol: Protocol, slot: usize, writer: usize, listener: usize) -> Duration {
         match &self.store {
             Store::External { rtt } => rtt[writer],
-            Store::Replicas { .. } if protocol.log() == LogKind::Quorum => self.majority(writer, listener),
+            Store::Replicas { .. } if protocol.log() == LogKind::Quorum => self.majority(slot, writer, listener),
             Store::Replicas { leaders, .. } => {
                 let leader = self.participants + leaders[slot];
-                self.delay(writer, leader) + self.majority(leader, leader) + self.delay(leader, listener)
+                self.delay(writer, leader) + self.majority(slot, leader, leader) + self.delay(leader, listener)
             }
         }
     }
 
     /// From `sender` writing to every replica until `listener` has heard from a majority.
-    fn majority(&self, sender: usize, listener: usize) -> Duration {
-        let replicas = self.participants..self.rtt.len();
+    fn majority(&self, slot: usize, sender: usize, listener: usize) -> Duration {
+        let holders = self.holders.get(slot).filter(|holders| !holders.is_empty());
+        let holds = |replica: &usize| holders.is_none_or(|holders| holders.contains(&(replica - self.participants)));
+        let replicas = (self.participants..self.rtt.len()).filter(holds);
         let mut paths: Vec<_> =
             replicas.map(|replica| self.delay(sender, replica) + self.delay(replica, listener)).collect();
         paths.sort();

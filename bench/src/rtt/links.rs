@@ -30,7 +30,12 @@ pub(super) struct Links {
 }
 
 impl Links {
-    pub(super) async fn survey(cluster: &Cluster, monitor: &Monitor, nodes: &[(&str, Option<&str>)]) -> Self {
+    pub(super) async fn survey(
+        cluster: &Cluster,
+        monitor: &Monitor,
+        nodes: &[(&str, Option<&str>)],
+        voters: &[&[String]],
+    ) -> Self {
         let emulated =
             Model::of_cluster(cluster, nodes, |a, b| cluster.emulated_rtt(a, b), |a| cluster.emulated_store_rtt(a));
         let (is_emulated, patience) = (!emulated.link().1.is_zero(), cluster.timers.commit());
@@ -43,6 +48,7 @@ impl Links {
             let rtt = |a: &str, b: &str| pinged.get(&(a, b)).or(pinged.get(&(b, a))).copied().unwrap_or(patience);
             Model::of_cluster(cluster, nodes, rtt, |_| store_rtt.unwrap_or(rtt(nodes[0].0, nodes[1].0)))
         };
+        let model = model.held_by(cluster, voters);
         let ends = [0, model.link().0].map(|participant| nodes[participant].0.to_owned());
         let assumes_store = !is_emulated && cluster.backend.is_some() && store_rtt.is_none();
         Self { model, is_emulated, assumes_store, ends, patience, pings: Vec::new() }

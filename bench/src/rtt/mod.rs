@@ -131,7 +131,7 @@ impl<'a> Run<'a> {
         let partitions: Vec<_> = (first..first + needed).map(|partition| partition % present).collect();
         let setting = Setting {
             topology: cluster.emulate.as_ref().map_or("real", |emulate| emulate.topology.name()).to_owned(),
-            replicas: Some(cluster.storage.len()).filter(|&replicas| replicas > 0),
+            replicas: Some(cluster.replicas.unwrap_or(cluster.storage.len())).filter(|&replicas| replicas > 0),
             backend: cluster.backend.as_deref().map(redact),
         };
         let progress = Progress::new(format!("{}{setting}", options.step));
@@ -148,7 +148,9 @@ impl<'a> Run<'a> {
         let clients: Vec<_> = served.collect();
 
         self.progress.stage("timing the links");
-        let mut links = Links::survey(self.cluster, &self.monitor, &nodes).await;
+        let voters = |&partition: &u32| status.leader(partition).map_or(&[][..], |(_, group)| &group.voters);
+        let voters: Vec<_> = self.partitions.iter().map(voters).collect();
+        let mut links = Links::survey(self.cluster, &self.monitor, &nodes, &voters).await;
         links.ping(&self.monitor).await?;
         let load = sample::Load::new(self.options, links.rtt(), clients.len());
         self.progress.stage("committing");

@@ -90,6 +90,9 @@ impl Shard {
     }
 
     fn journal(&mut self, term: &Term, writes: Vec<Write>) {
+        if let Some(copy) = &mut self.backup {
+            copy.keep(&writes);
+        }
         let before = self.journal_bytes;
         self.journal_bytes += writes.iter().map(Write::weight).sum::<usize>();
         self.journal.extend(writes);

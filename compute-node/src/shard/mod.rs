@@ -3,6 +3,7 @@
 //! Everything here runs under one mutex and never waits. What must wait is parked on its
 //! transaction, and is taken up again by the event that it waits for.
 
+mod backup;
 mod execute;
 mod finish;
 mod locks;
@@ -40,6 +41,7 @@ pub(crate) struct Shard {
     /// Commits that this node is logging as a coordinator. Checkpoints must not pass them.
     logging: BTreeMap<TxnId, Position>,
     marks: Marks,
+    backup: Option<backup::Copy>,
     /// What the end of one transaction means for others. A queue, since chains can be long.
     follow_ups: VecDeque<(TxnId, finish::FollowUp)>,
     following_up: bool,
@@ -164,6 +166,7 @@ impl Shard {
             floor,
             logging: BTreeMap::new(),
             marks,
+            backup: None,
             follow_ups: VecDeque::new(),
             following_up: false,
         }
@@ -211,9 +214,11 @@ impl Shard {
         let due =
             |txn: &Txn| txn.deadline <= now || txn.blocked.as_ref().is_some_and(|blocked| blocked.deadline <= now);
         self.time_out(term, due);
+        self.tend_freeze(term);
     }
 
     pub(crate) fn coordinator_gone(&mut self, term: &Arc<Term>, link: &Link) {
+        self.backup.take_if(|copy| copy.link == link.id());
         self.time_out(term, |txn| txn.link.as_ref().is_some_and(|own| own.id() == link.id()));
     }
 

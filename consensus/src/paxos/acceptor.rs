@@ -23,9 +23,12 @@ impl Held for Instance {
 /// Handling the same calls in the same order gives the same state, so the calls are its log.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
 pub struct Acceptor {
-    owner: Owner,
-    closed: u64,
-    instances: Slots<Instance>,
+    pub(super) owner: Owner,
+    pub(super) closed: u64,
+    pub(super) instances: Slots<Instance>,
+    /// The last set of acceptors that it joined. It serves that set until it is sealed for a later.
+    pub(super) set: u64,
+    pub(super) next_set: u64,
 }
 
 /// No reply may leave before all the calls that changed the acceptor, up to this one, are on disk.
@@ -53,6 +56,11 @@ impl Acceptor {
                 self.owner.renew(&renew.lease).and_then(|()| self.follow(renew.lease.pulse.epoch)).map(|()| done())
             }
             Call::Trim(trim) => self.follow(trim.epoch).map(|()| self.instances.trim(trim)).map(|()| done()),
+            Call::Export(export) => self.export(export).map(|page| changed(Body::AcceptorPage(page))),
+            Call::Import(import) => {
+                self.import(import);
+                Ok(done())
+            }
         };
         handled.unwrap_or_else(|failure| Handled { reply: failure.into(), changed: false })
     }
@@ -102,7 +110,7 @@ impl Acceptor {
     /// A commit stays held until a trim covers it, even with no data: only then is the decision
     /// known to be on a majority, and until then a survey must show it. So must it show one that
     /// replaces a promise, which may be all that tells a new owner of the slot.
-    fn decide(&mut self, &Decided { txn, commit }: &Decided) {
+    pub(super) fn decide(&mut self, &Decided { txn, commit }: &Decided) {
         let mut instance = self.instance(txn);
         if instance.decided {
             return;
@@ -131,7 +139,7 @@ impl Acceptor {
         }))
     }
 
-    fn instance(&self, txn: TxnId) -> Instance {
+    pub(super) fn instance(&self, txn: TxnId) -> Instance {
         if let Some(state) = self.instances.settled(txn) {
             return Instance { txn, record: Record::bare(state), decided: true, ..Instance::default() };
         }
@@ -146,16 +154,23 @@ impl Acceptor {
         &self.instances
     }
 
-    pub fn into_items(self) -> impl Iterator<Item = Item> {
-        let Self { owner, closed, instances } = self;
-        let marks = PartitionMarks {
-            owner,
-            watermark: instances.watermark,
-            covered: instances.covered,
+    pub(super) fn marks(&self) -> PartitionMarks {
+        let Self { closed, set, next_set, .. } = *self;
+        let (watermark, covered) = (self.instances.watermark, self.instances.covered);
+        PartitionMarks {
+            owner: self.owner.clone(),
+            watermark,
+            covered,
             closed,
-            last_version: 0,
-        };
-        let (held, settled) = instances.into_parts();
+            set,
+            next_set,
+            ..PartitionMarks::default()
+        }
+    }
+
+    pub fn into_items(self) -> impl Iterator<Item = Item> {
+        let marks = self.marks();
+        let (held, settled) = self.instances.into_parts();
         std::iter::once(Item::Marks(marks))
             .chain(held.map(|(_, instance)| Item::Instance(instance)))
             .chain(settled.map(|(txn, state)| Item::Slot(Slot { txn, record: Record::bare(state) })))
@@ -166,6 +181,7 @@ impl Acceptor {
         match item {
             Item::Marks(marks) => {
                 (self.owner, self.closed) = (marks.owner, marks.closed);
+                (self.set, self.next_set) = (marks.set, marks.next_set);
                 (self.instances.watermark, self.instances.covered) = (marks.watermark, marks.covered);
             }
             Item::Instance(instance) => self.instances.hold(instance.txn, instance),

@@ -17,6 +17,7 @@
 //! The new owner then learns of a commit whose record it has not seen, and surveys once more for it.
 
 mod acceptor;
+mod handover;
 mod proposer;
 mod survey;
 

@@ -19,6 +19,7 @@ use super::log_store::LogStore;
 use super::machine::Replica;
 use super::network::Network;
 use super::service::Service;
+use super::voters;
 use super::{Payload, Peers, Raft, RaftLog, StateMachine};
 use crate::Halt;
 use crate::disk::Disk;
@@ -33,8 +34,6 @@ pub struct Context {
     pub endpoint: Endpoint,
     /// This node's disk identity, which is its Raft id.
     pub id: u64,
-    /// A new group starts with these.
-    pub founders: Vec<Member>,
     pub disk: Arc<dyn Disk>,
     pub wal: Wal,
     pub peers: Peers,
@@ -135,6 +134,20 @@ impl<M: StateMachine> Group<M> {
         self.leadership.hand_over().await;
     }
 
+    pub fn is_serving(&self) -> bool {
+        self.leadership.is_serving()
+    }
+
+    /// The voters, by name.
+    pub fn voters(&self) -> Vec<Member> {
+        voters::of(&self.raft.metrics().borrow_watched().membership_config)
+    }
+
+    /// On the leader: takes one step towards these voters. True once they are in place.
+    pub async fn move_voters_to(&self, wanted: &[Member]) -> bool {
+        voters::step(&self.raft, &self.context, wanted).await
+    }
+
     /// The first half of freeing the log: puts all that is applied into a snapshot, and all else
     /// but the entries into the current segment.
     pub async fn snapshot(&self) -> io::Result<()> {
@@ -165,6 +178,12 @@ impl<M: StateMachine> Group<M> {
         Ok(())
     }
 
+    /// Writes its few entries again if they lie before `segment`. A replica that has left its group,
+    /// or is cut off from it, never learns the fate of its last entries, and they would pin the log.
+    pub fn move_entries_up_to(&self, segment: u64) {
+        self.log.rewrite_before(segment);
+    }
+
     /// The oldest segment of the write-ahead log that holds one of its entries.
     pub fn first_segment(&self) -> Option<u64> {
         self.log.first_segment()
@@ -186,6 +205,7 @@ impl<M: StateMachine> Group<M> {
             applied_index: metrics.last_applied.map_or(0, |id| id.index),
             snapshot_index: metrics.snapshot.map_or(0, |id| id.index),
             preferred_leader: self.leadership.preference().into_iter().next().unwrap_or_default(),
+            voters: voters::of(&metrics.membership_config).into_iter().map(|member| member.name).collect(),
             ..GroupStatus::default()
         }
     }

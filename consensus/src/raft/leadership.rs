@@ -7,6 +7,7 @@ use cornus_net::env;
 use openraft::async_runtime::WatchReceiver;
 use openraft::{Instant, ServerState};
 
+use super::voters::NEAR_ENTRIES;
 use super::{Context, Raft, StateMachine};
 
 pub(super) struct Leadership<M: StateMachine> {
@@ -20,10 +21,10 @@ impl<M: StateMachine> Leadership<M> {
         Arc::new(Self { group, raft, context })
     }
 
-    /// The voters' names, best first.
+    /// The names of the nodes that should hold the group, best first.
     pub(super) fn preference(&self) -> Vec<String> {
-        let preference = self.context.endpoint.cluster().leader_preference(self.group);
-        preference.into_iter().map(|node| node.name.clone()).collect()
+        let endpoint = &self.context.endpoint;
+        endpoint.cluster().leaders(&endpoint.roster(), self.group)
     }
 
     pub(super) fn leader(&self) -> Option<String> {
@@ -50,8 +51,9 @@ impl<M: StateMachine> Leadership<M> {
         if self.preference().first().is_none_or(|best| best != me) {
             env::sleep(timers.election().1 * 2).await;
         }
-        let founders: BTreeMap<_, _> =
-            self.context.founders.iter().map(|member| (member.disk, member.name.clone())).collect();
+        let roster = self.context.endpoint.roster();
+        let founders = roster.replicas(self.group).filter(|_| roster.version == 0).unwrap_or_default();
+        let founders: BTreeMap<_, _> = founders.into_iter().map(|member| (member.disk, member.name)).collect();
         if founders.contains_key(&self.context.id) && self.raft.is_initialized().await == Ok(false) {
             let _ = self.raft.initialize(founders).await;
         }
@@ -86,15 +88,15 @@ impl<M: StateMachine> Leadership<M> {
 
     /// If this replica leads: the first of `names` that votes, answers, and is not far behind.
     fn best_ready<'a>(&self, mut names: impl Iterator<Item = &'a String>) -> Option<u64> {
-        const NEAR_ENTRIES: u64 = 1000;
         let lately = self.context.endpoint.cluster().timers.election().1;
         let metrics = self.raft.metrics().borrow_watched().clone();
         let (heard, matched) = (metrics.heartbeat?, metrics.replication?);
         let applied = metrics.last_applied?.index;
         names.find_map(|name| {
             let members = &metrics.membership_config;
-            let disk = members.voter_ids().find(|disk| members.get_node(disk) == Some(name))?;
-            let answers = heard.get(&disk)?.as_ref()?.elapsed() < lately && self.context.peers.link(name, disk).is_ok();
+            let member = self.context.endpoint.roster().seat(name)?.member.clone();
+            let disk = members.voter_ids().find(|&disk| disk == member.disk)?;
+            let answers = heard.get(&disk)?.as_ref()?.elapsed() < lately && self.context.peers.link(&member).is_ok();
             (answers && matched.get(&disk)?.as_ref()?.index + NEAR_ENTRIES >= applied).then_some(disk)
         })
     }

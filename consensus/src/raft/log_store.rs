@@ -157,6 +157,18 @@ impl LogStore {
         }
     }
 
+    pub(super) fn rewrite_before(&self, segment: u64) {
+        let mut log = self.log.lock();
+        if log.evicted > 0 || log.entries.front().is_none_or(|first| first.at.segment >= segment) {
+            return;
+        }
+        // The first replaces all the others on replay, so they must land together.
+        let record =
+            |stored: &Stored| WalRecord { group: self.group, change: Some(Change::Entry(stored.entry.clone())) };
+        let locations = self.wal.append_together(log.entries.iter().map(record));
+        log.entries.iter_mut().zip(locations).for_each(|(stored, at)| stored.at = at);
+    }
+
     pub(super) fn first_segment(&self) -> Option<u64> {
         self.log.lock().entries.front().map(|first| first.at.segment)
     }

@@ -13,6 +13,7 @@ mod runtime;
 mod service;
 #[cfg(test)]
 mod suite;
+mod voters;
 
 use std::fmt;
 

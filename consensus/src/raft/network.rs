@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use cornus_net::{Endpoint, Link, Peer, env};
+use cornus_net::{Endpoint, Link, Node, Peer, env};
 use cornus_proto::raft_call::Call;
 use cornus_proto::{
-    Body, Failure, RaftAppend, RaftCall, RaftElection, RaftReply, RaftSnapshotChunk, RaftTransfer, reply,
+    Body, Failure, Member, RaftAppend, RaftCall, RaftElection, RaftReply, RaftSnapshotChunk, RaftTransfer, reply,
 };
 use futures::future::{BoxFuture, Either, ready, select, try_join_all};
 use futures::stream::BoxStream;
@@ -39,7 +39,7 @@ const CHUNKS_IN_FLIGHT: usize = 8;
 pub struct Peers {
     endpoint: Endpoint,
     wal: Wal,
-    peers: Arc<Mutex<BTreeMap<String, Peer>>>,
+    peers: Arc<Mutex<BTreeMap<String, (Node, Peer)>>>,
 }
 
 impl Peers {
@@ -47,26 +47,36 @@ impl Peers {
         Self { endpoint, wal, peers: Arc::default() }
     }
 
-    /// Dials only the storage nodes in the cluster file. A node whose disk hangs says nothing, so
-    /// that its groups elect other leaders.
-    pub(super) fn link(&self, name: &str, disk: u64) -> Result<Link, Failure> {
-        let cluster = self.endpoint.cluster();
-        if self.wal.is_stalled(cluster.timers.stalled_sync()) {
+    /// A link to the node with this member's disk.
+    pub fn link(&self, member: &Member) -> Result<Link, Failure> {
+        let link = self.link_by_name(&member.name)?;
+        if link.remote().disk != member.disk {
+            return Err(Failure::unavailable(format_args!("{} has another disk", member.name)));
+        }
+        Ok(link)
+    }
+
+    /// Dials only the storage nodes in the cluster file or the roster. A node whose disk hangs says
+    /// nothing, so that its groups elect other leaders.
+    pub fn link_by_name(&self, name: &str) -> Result<Link, Failure> {
+        if self.wal.is_stalled(self.endpoint.cluster().timers.stalled_sync()) {
             return Err(Failure::unavailable("this node's disk has stalled"));
         }
         let mut peers = self.peers.lock();
-        let link = match peers.get(name) {
-            Some(peer) => peer.link()?,
-            None => {
-                let node = &cluster.storage_node(name).map_err(Failure::unavailable)?.node;
-                peers.entry(name.to_owned()).or_insert(Peer::new(&self.endpoint, node)).link()?
-            }
-        };
-        if link.remote().disk == disk {
-            Ok(link)
-        } else {
-            Err(Failure::unavailable(format_args!("{name} has another disk")))
+        if let Some((_, peer)) = peers.get(name) {
+            return peer.link();
         }
+        let node = self
+            .endpoint
+            .storage_node(name)
+            .ok_or_else(|| Failure::unavailable(format_args!("{name} is not a member")))?;
+        let peer = Peer::new(&self.endpoint, &node);
+        peers.entry(name.to_owned()).or_insert((node, peer)).1.link()
+    }
+
+    /// After a change of the roster: stops dialling nodes that have gone or moved.
+    pub fn forget_absent(&self) {
+        self.peers.lock().retain(|name, (node, _)| self.endpoint.storage_node(name).as_ref() == Some(node));
     }
 }
 
@@ -79,7 +89,7 @@ impl RaftNetworkFactory<Types> for Network {
     type Network = Follower;
 
     async fn new_client(&mut self, disk: u64, name: &String) -> Follower {
-        Follower { group: self.group, peers: self.peers.clone(), disk, name: name.clone() }
+        Follower { group: self.group, peers: self.peers.clone(), member: Member { disk, name: name.clone() } }
     }
 }
 
@@ -87,8 +97,7 @@ impl RaftNetworkFactory<Types> for Network {
 pub(super) struct Follower {
     group: u32,
     peers: Peers,
-    disk: u64,
-    name: String,
+    member: Member,
 }
 
 type Rpc<T> = Result<T, RPCError<Types>>;
@@ -99,7 +108,7 @@ fn unreachable(failure: impl std::error::Error + 'static) -> RPCError<Types> {
 
 impl Follower {
     fn link(&self) -> Rpc<Link> {
-        self.peers.link(&self.name, self.disk).map_err(unreachable)
+        self.peers.link(&self.member).map_err(unreachable)
     }
 
     /// Sends at once.

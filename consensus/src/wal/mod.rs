@@ -74,6 +74,19 @@ struct State {
     sync_time: Duration,
 }
 
+impl State {
+    fn append(&mut self, record: &WalRecord) -> Location {
+        let start = self.frame.len();
+        // A vector has room for anything.
+        let _ = record.encode_length_delimited(&mut self.frame);
+        Location {
+            segment: self.segment,
+            offset: self.offset + start as u64,
+            length: (self.frame.len() - start) as u32,
+        }
+    }
+}
+
 impl Wal {
     pub fn start(disk: Arc<dyn Disk>, replayed: Replayed, halt: Halt) -> Self {
         let Replayed { tail, files } = replayed;
@@ -97,15 +110,13 @@ impl Wal {
 
     /// Queues a record. It is written with the next call of [`when_durable`](Self::when_durable).
     pub fn append(&self, record: &WalRecord) -> Location {
+        self.shared.state.lock().append(record)
+    }
+
+    /// Queues records of which a crash keeps all or none.
+    pub fn append_together(&self, records: impl Iterator<Item = WalRecord>) -> Vec<Location> {
         let mut state = self.shared.state.lock();
-        let start = state.frame.len();
-        // A vector has room for anything.
-        let _ = record.encode_length_delimited(&mut state.frame);
-        Location {
-            segment: state.segment,
-            offset: state.offset + start as u64,
-            length: (state.frame.len() - start) as u32,
-        }
+        records.map(|record| state.append(&record)).collect()
     }
 
     /// Runs `then` once all that was appended before is on disk. Callbacks run in order.

@@ -14,34 +14,36 @@ use crate::VoteListener;
 const MOST_TALLIES: usize = 1 << 15;
 
 pub(super) struct Learner {
-    acceptors: usize,
     votes: VoteListener,
-    /// A bit for each acceptor heard from.
-    tallies: Mutex<BTreeMap<(TxnId, u32), u64>>,
+    /// By transaction, partition and set of acceptors: the disks heard from.
+    tallies: Mutex<BTreeMap<(TxnId, u32, u64), Vec<u64>>>,
 }
 
 impl Learner {
-    pub(super) fn new(acceptors: usize, votes: VoteListener) -> Self {
-        Self { acceptors, votes, tallies: Mutex::default() }
+    pub(super) fn new(votes: VoteListener) -> Self {
+        Self { votes, tallies: Mutex::default() }
     }
 
-    pub(super) fn hear(&self, acceptor: usize, vote: Forwarded) {
-        if !vote.partial || self.completes_majority(acceptor, &vote) {
+    pub(super) fn hear(&self, disk: u64, vote: Forwarded) {
+        if !vote.partial || self.completes_majority(disk, &vote) {
             (self.votes)(vote.partition, vote.txn, vote.state());
         }
     }
 
-    fn completes_majority(&self, acceptor: usize, vote: &Forwarded) -> bool {
+    fn completes_majority(&self, disk: u64, vote: &Forwarded) -> bool {
         let mut tallies = self.tallies.lock();
         if tallies.len() >= MOST_TALLIES {
             tallies.pop_first();
         }
-        let tally = tallies.entry((vote.txn, vote.partition)).or_default();
-        *tally |= 1 << acceptor;
-        let heard = tally.count_ones() as usize;
-        if heard == self.acceptors {
-            tallies.remove(&(vote.txn, vote.partition));
+        let (key, acceptors) = ((vote.txn, vote.partition, vote.set), vote.set_size as usize);
+        let tally = tallies.entry(key).or_default();
+        if !tally.contains(&disk) {
+            tally.push(disk);
         }
-        heard == majority(self.acceptors)
+        let heard = tally.len();
+        if heard >= acceptors {
+            tallies.remove(&key);
+        }
+        heard == majority(acceptors)
     }
 }

@@ -1,7 +1,9 @@
 //! The logs that Cornus's own storage nodes serve.
 
+mod acceptors;
 mod keys;
 mod learner;
+mod members;
 mod quorum;
 mod raft;
 mod replicas;
@@ -10,12 +12,13 @@ use std::sync::Arc;
 
 use cornus_net::Endpoint;
 pub use keys::Keys;
+pub use members::{Members, Progress};
 pub use raft::RaftLog;
 
 use crate::{Logs, VoteListener};
 
 pub(crate) fn open(endpoint: &Endpoint, votes: VoteListener) -> Logs {
     let replicas = Arc::new(replicas::Replicas::new(endpoint, votes));
-    let raft = Arc::new(RaftLog::over(replicas.clone()));
-    Logs::new(raft.clone(), Some(Arc::new(quorum::QuorumLog::new(replicas))), raft)
+    let raft = Arc::new(RaftLog::over(replicas));
+    Logs::new(raft.clone(), Some(Arc::new(quorum::QuorumLog::new(raft.clone()))), raft)
 }

@@ -10,12 +10,14 @@ use cornus_consensus::paxos::{Finding, Proposer, Step, Survey, majority};
 use cornus_net::env;
 use cornus_proto::acceptor_call::Call;
 use cornus_proto::{
-    AcceptorCall, Ballot, Body, Decided, Failure, FailureKind, Fence, Instance, LogDecisions, LogOnce, Owner,
-    ReadOwner, Record, Renew, ScanSlots, Slot, State, Trim, TxnId, check_partition, reply,
+    Ballot, Body, Decided, Failure, FailureKind, Fence, Instance, LogDecisions, LogOnce, Owner, ReadOwner, Record,
+    Renew, ScanSlots, Slot, State, Trim, TxnId, reply,
 };
-use futures::stream::{self, FuturesUnordered};
+use futures::stream;
 use futures::{FutureExt, StreamExt, TryStreamExt};
 
+use super::RaftLog;
+use super::acceptors::{AcceptorSet, AcceptorSets};
 use super::replicas::Replicas;
 use crate::{Capabilities, Log, Result};
 
@@ -24,94 +26,51 @@ const SETTLING_AT_ONCE: usize = 256;
 
 pub(super) struct QuorumLog {
     replicas: Arc<Replicas>,
+    sets: Arc<AcceptorSets>,
 }
 
 impl QuorumLog {
-    pub(super) fn new(replicas: Arc<Replicas>) -> Self {
-        Self { replicas }
+    pub(super) fn new(raft: Arc<RaftLog>) -> Self {
+        Self { replicas: raft.replicas().clone(), sets: AcceptorSets::new(raft) }
     }
 
-    /// Sends at once.
-    fn ask(&self, acceptor: usize, partition: u32, call: Call) -> impl Future<Output = Result<Body>> + use<> {
-        let sent = self
-            .replicas
-            .link(acceptor)
-            .map(|link| link.call(Body::Acceptor(AcceptorCall { partition, call: Some(call) })));
-        async { sent?.await }
-    }
-
-    /// Passes each acceptor's answer to `hear` until that has a verdict. Fails once too few are left
-    /// to make a majority.
-    async fn gather<A, V, F: Future<Output = Result<A>>>(
-        &self,
-        limit: Duration,
-        ask: impl Fn(usize) -> F,
-        mut hear: impl FnMut(usize, A) -> Option<V>,
-    ) -> Result<V> {
-        let acceptors = self.replicas.count();
-        let mut answers: FuturesUnordered<_> =
-            (0..acceptors).map(|acceptor| ask(acceptor).map(move |answer| (acceptor, answer))).collect();
-        let mut failures = Vec::new();
-        let listening = async {
-            while failures.len() <= acceptors - majority(acceptors) {
-                match answers.next().await? {
-                    (acceptor, Ok(answer)) => {
-                        if let Some(verdict) = hear(acceptor, answer) {
-                            return Some(verdict);
-                        }
-                    }
-                    (_, Err(failure)) => failures.push(failure),
-                }
-            }
-            None
-        };
-        let verdict = env::timeout(limit, listening).await.ok().flatten();
-        verdict.ok_or_else(|| match failures.into_iter().min_by_key(Failure::is_transient) {
-            Some(refusal) if !refusal.is_transient() || refusal.is(FailureKind::Overloaded) => refusal,
-            Some(cause) => Failure::unavailable(format_args!("no majority of the acceptors answers: {cause}")),
-            None => Failure::unavailable("no majority of the acceptors answers"),
-        })
-    }
-
-    /// The answers of a majority, with retries.
+    /// The answers of a majority of one set, with retries.
     async fn majority_of<A, F: Future<Output = Result<A>>>(
         &self,
+        partition: u32,
         limit: Duration,
-        ask: impl Fn(usize) -> F,
+        ask: impl Fn(Arc<AcceptorSet>, usize) -> F,
     ) -> Result<Vec<A>> {
         let mut retries = self.replicas.retries();
         loop {
-            let mut answers = Vec::new();
+            let (set, mut answers) = (self.sets.get(partition).await?, Vec::new());
             let hear = |_, answer| {
                 answers.push(answer);
-                (answers.len() >= majority(self.replicas.count())).then_some(())
+                (answers.len() >= majority(set.size())).then_some(())
             };
-            match self.gather(limit, &ask, hear).await {
+            match set.gather(limit, |acceptor| ask(set.clone(), acceptor), hear).await {
                 Ok(()) => return Ok(answers),
                 Err(failure) => retries.after(failure).await?,
             }
+            self.sets.refresh(partition).await;
         }
     }
 
     async fn tell(&self, partition: u32, call: Call) -> Result<Vec<Body>> {
-        check_partition(partition, self.replicas.cluster().partitions)?;
-        self.majority_of(self.replicas.cluster().timers.attempt(), |acceptor| {
-            self.ask(acceptor, partition, call.clone())
-        })
-        .await
+        let limit = self.replicas.cluster().timers.attempt();
+        self.majority_of(partition, limit, |set, acceptor| set.ask(acceptor, call.clone())).await
     }
 
     /// Runs Paxos from this round up until the slot has a value. A write of `Empty` is a read.
     async fn choose(&self, write: LogOnce, mut round: u64) -> Result<Record> {
-        check_partition(write.partition, self.replicas.cluster().partitions)?;
         let (partition, txn) = (write.partition, write.txn);
         let mut retries = self.replicas.retries();
         loop {
-            let started = env::now();
+            let (set, started) = (self.sets.get(partition).await?, env::now());
             let ballot = Ballot { round, proposer: if round == 0 { 0 } else { env::random() } };
             let first_try = round == 0;
             round = round.saturating_add(1);
-            match self.attempt(write.clone(), ballot).await {
+            match self.attempt(&set, write.clone(), ballot).await {
                 Ok(Step::Chosen { record, decided }) => {
                     let decide =
                         |commit| Call::Decide(LogDecisions { partition, decisions: vec![Decided { txn, commit }] });
@@ -121,8 +80,9 @@ impl QuorumLog {
                         (State::Commit, true) => drop(self.tell(partition, decide(true)).await?),
                         (State::Abort, true) => drop(self.tell(partition, decide(false)).await?),
                         // An abort is final. Saying so spares every later takeover this slot.
-                        (State::Abort, false) => (0..self.replicas.count())
-                            .for_each(|acceptor| drop(self.ask(acceptor, partition, decide(false)))),
+                        (State::Abort, false) => {
+                            (0..set.size()).for_each(|acceptor| drop(set.ask(acceptor, decide(false))))
+                        }
                         _ => {}
                     }
                     return Ok(record);
@@ -136,29 +96,37 @@ impl QuorumLog {
                 }
                 // A higher ballot is always given room, since termination must go on in a full log.
                 Err(full) if first_try && full.is(FailureKind::Overloaded) => return Err(full),
-                Ok(Step::Refused(failure)) | Err(failure) => retries.after(failure).await?,
+                Ok(Step::Refused(failure)) | Err(failure) => {
+                    retries.after(failure).await?;
+                    self.sets.refresh(partition).await;
+                }
                 Ok(Step::Wait | Step::Send(_)) => retries.after(Failure::unexpected_reply()).await?,
             }
         }
     }
 
-    async fn attempt(&self, write: LogOnce, ballot: Ballot) -> Result<Step> {
-        let partition = write.partition;
-        let (mut proposer, mut call) = Proposer::start(write, ballot, self.replicas.count());
+    async fn attempt(&self, set: &AcceptorSet, write: LogOnce, ballot: Ballot) -> Result<Step> {
+        let (mut proposer, mut call) = Proposer::start(write, ballot, set.size());
         loop {
-            let ask = |acceptor| self.ask(acceptor, partition, call.clone()).map(|reply| reply!(AcceptorReply, reply?));
+            let ask = |acceptor| set.ask(acceptor, call.clone()).map(|reply| reply!(AcceptorReply, reply?));
             let hear = |acceptor, reply| Some(proposer.step(acceptor, reply)).filter(|step| *step != Step::Wait);
-            match self.gather(self.replicas.cluster().timers.attempt(), ask, hear).await? {
+            match set.gather(self.replicas.cluster().timers.attempt(), ask, hear).await? {
                 Step::Send(next) => call = next,
                 end => return Ok(end),
             }
         }
     }
 
-    async fn instances(&self, acceptor: usize, partition: u32, epoch: u64, close: bool) -> Result<Vec<Instance>> {
+    async fn instances(
+        &self,
+        set: Arc<AcceptorSet>,
+        acceptor: usize,
+        epoch: u64,
+        close: bool,
+    ) -> Result<Vec<Instance>> {
         let (mut instances, mut next) = (Vec::new(), Some(TxnId::default()));
         while let Some(from) = next {
-            let asked = self.ask(acceptor, partition, Call::Survey(cornus_proto::Survey { epoch, close, from }));
+            let asked = set.ask(acceptor, Call::Survey(cornus_proto::Survey { epoch, close, from }));
             let answer = env::timeout(self.replicas.cluster().timers.attempt() * 2, asked).await;
             let page = reply!(InstancePage, answer.map_err(Failure::unavailable)??)?;
             instances.extend(page.instances);
@@ -170,7 +138,8 @@ impl QuorumLog {
     async fn survey(&self, partition: u32, epoch: u64, close: bool) -> Result<Survey> {
         let mut survey = Survey::default();
         // Each page has its own time limit.
-        let pages = self.majority_of(Duration::MAX, |acceptor| self.instances(acceptor, partition, epoch, close));
+        let pages =
+            self.majority_of(partition, Duration::MAX, |set, acceptor| self.instances(set, acceptor, epoch, close));
         pages.await?.into_iter().for_each(|instances| survey.add(instances));
         Ok(survey)
     }
@@ -235,7 +204,6 @@ impl Log for QuorumLog {
 
     /// The takeover. It looks at every slot whatever `from` says, since closing voids what it skips.
     async fn scan(&self, scan: ScanSlots) -> Result<Vec<Slot>> {
-        check_partition(scan.partition, self.replicas.cluster().partitions)?;
         let mut settled = BTreeMap::new();
         for close in [false, true] {
             self.settle(scan.partition, scan.epoch, close, &mut settled).await?;

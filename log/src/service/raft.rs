@@ -1,16 +1,17 @@
 //! The Raft log: each call goes to its partition's leader, which is followed when it moves.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use cornus_net::Endpoint;
 use cornus_proto::log_call::Call;
 use cornus_proto::{
-    Body, Failure, FailureKind, Fence, ListBlobs, LogCall, LogDecisions, LogOnce, Owner, ReadBlob, ReadOwner, ReadSlot,
-    Record, Renew, ScanSlots, Slot, Trim, TxnId, WriteBlob, reply,
+    Body, ConfigureGroup, Failure, FailureKind, Fence, GroupConfig, ListBlobs, LogCall, LogDecisions, LogOnce, Owner,
+    ReadBlob, ReadGroup, ReadOwner, ReadSlot, Record, Renew, ScanSlots, Slot, Trim, TxnId, WriteBlob, reply,
 };
+
+use parking_lot::Mutex;
 
 use super::replicas::Replicas;
 use crate::{Capabilities, Checkpoints, Log, Result};
@@ -18,7 +19,7 @@ use crate::{Capabilities, Checkpoints, Log, Result};
 pub struct RaftLog {
     replicas: Arc<Replicas>,
     /// The replica to try first, by partition.
-    leaders: Vec<AtomicUsize>,
+    leaders: Vec<Mutex<Arc<str>>>,
 }
 
 impl RaftLog {
@@ -28,14 +29,30 @@ impl RaftLog {
 
     pub(super) fn over(replicas: Arc<Replicas>) -> Self {
         let cluster = replicas.cluster();
-        let preferred =
-            |partition| cluster.leader_preference(partition).first().and_then(|node| replicas.index_of(&node.name));
-        let leaders = (0..cluster.partitions).map(|partition| preferred(partition).unwrap_or(0).into()).collect();
+        let founding = cluster.founding_roster();
+        let preferred = |partition| cluster.leaders(&founding, partition).into_iter().next().unwrap_or_default();
+        let leaders = (0..cluster.partitions).map(|partition| Mutex::new(preferred(partition).into())).collect();
         Self { replicas, leaders }
     }
 
     pub(super) fn partitions(&self) -> u32 {
         self.leaders.len() as u32
+    }
+
+    pub(super) fn replicas(&self) -> &Arc<Replicas> {
+        &self.replicas
+    }
+
+    /// What a partition's group has agreed on.
+    pub async fn group_config(&self, partition: u32) -> Result<GroupConfig> {
+        reply!(GroupConfig, self.call(Call::ReadGroup(ReadGroup { partition })).await?)
+    }
+
+    /// Replaces the configuration that `config` was read as. False if another write came first.
+    pub async fn configure_group(&self, partition: u32, mut config: GroupConfig) -> Result<bool> {
+        config.revision += 1;
+        let call = Call::ConfigureGroup(ConfigureGroup { partition, config: config.clone() });
+        Ok(reply!(GroupConfig, self.call(call).await?)? == config)
     }
 
     /// Makes any call of the service, and returns its reply.
@@ -52,7 +69,7 @@ impl RaftLog {
     /// Also says whether an earlier attempt may have taken effect. Unless it `may_repeat`, it gives
     /// up after such an attempt.
     pub(super) async fn call_noting_repeats(&self, call: Call, may_repeat: bool) -> Result<(Body, bool)> {
-        if self.replicas.count() == 0 {
+        if self.replicas.cluster().storage.is_empty() {
             return Err(Failure::invalid("this needs Cornus's own storage nodes, and the cluster file has none"));
         }
         let leader = &self.leaders[call.validate(self.partitions())? as usize];
@@ -60,8 +77,8 @@ impl RaftLog {
         let mut retries = self.replicas.retries();
         let (mut repeated, mut redirected) = (false, false);
         loop {
-            let tried = leader.load(Ordering::Relaxed);
-            let failure = match self.replicas.link(tried) {
+            let tried = leader.lock().clone();
+            let failure = match self.replicas.link(&tried) {
                 Err(unreachable) => unreachable,
                 Ok(link) => match link.call_within(limit, Body::Log(LogCall { call: Some(call.clone()) })).await {
                     Ok(reply) => return Ok((reply, repeated)),
@@ -71,11 +88,15 @@ impl RaftLog {
                     }
                 },
             };
-            let hinted = failure.hint.as_deref().and_then(|name| self.replicas.index_of(name));
-            let hinted = hinted.filter(|&hinted| hinted != tried && self.replicas.link(hinted).is_ok());
+            let hinted =
+                failure.hint.as_deref().filter(|&hinted| hinted != &*tried && self.replicas.link(hinted).is_ok());
+            let hinted = hinted.map(Arc::<str>::from);
             if matches!(failure.kind(), FailureKind::Unavailable | FailureKind::WrongNode) {
-                let next = hinted.unwrap_or((tried + 1) % self.replicas.count());
-                let _ = leader.compare_exchange(tried, next, Ordering::Relaxed, Ordering::Relaxed);
+                // Of many calls that meet the same failure, only the first moves on.
+                let mut leader = leader.lock();
+                if *leader == tried {
+                    *leader = hinted.clone().unwrap_or_else(|| self.replicas.after(&tried));
+                }
             }
             if repeated && !may_repeat {
                 return Err(Failure::unavailable(format_args!("it may or may not have happened: {failure}")));

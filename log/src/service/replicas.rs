@@ -1,64 +1,59 @@
 //! Links to the storage nodes, and the pace of retries.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use cornus_consensus::paxos::majority;
-use cornus_net::env::{self, Instant};
-use cornus_net::{Cluster, Endpoint, Link, Peer};
-use cornus_proto::{Body, Failure, Roster};
+use cornus_net::env::{self, Instant, Task};
+use cornus_net::{Cluster, Endpoint, Link, Node, Peer};
+use cornus_proto::{Body, Empty, Failure, Member, Roster};
+use parking_lot::RwLock;
 
 use super::learner::Learner;
 use crate::{Result, VoteListener};
 
 pub(super) struct Replicas {
+    shared: Arc<Shared>,
+    _following: Task,
+}
+
+struct Shared {
     endpoint: Endpoint,
-    peers: Vec<Peer>,
+    learner: Arc<Learner>,
+    /// At first the cluster file's storage nodes, and then the roster's.
+    peers: RwLock<BTreeMap<Arc<str>, (Node, Peer)>>,
 }
 
 impl Replicas {
     pub(super) fn new(endpoint: &Endpoint, votes: VoteListener) -> Self {
-        let storage = &endpoint.cluster().storage;
-        let learner = Arc::new(Learner::new(storage.len(), votes));
-        let peers = storage.iter().enumerate().map(|(index, storage)| {
-            let (learner, ours) = (learner.clone(), endpoint.clone());
-            Peer::with_listener(endpoint, &storage.node, move |link, body| match body {
-                Body::Forwarded(vote) if link.remote().cluster_id == ours.cluster_id() => learner.hear(index, vote),
-                _ => {}
-            })
+        let shared = Arc::new(Shared {
+            endpoint: endpoint.clone(),
+            learner: Arc::new(Learner::new(votes)),
+            peers: RwLock::default(),
         });
-        Self { endpoint: endpoint.clone(), peers: peers.collect() }
+        shared.dial(endpoint.cluster().storage.iter().map(|storage| storage.node.clone()).collect());
+        Self { _following: Task::spawn(shared.clone().follow_roster()), shared }
     }
 
     pub(super) fn cluster(&self) -> &Cluster {
-        self.endpoint.cluster()
+        self.shared.endpoint.cluster()
     }
 
-    pub(super) fn count(&self) -> usize {
-        self.peers.len()
+    /// The node after this one, round and round.
+    pub(super) fn after(&self, name: &str) -> Arc<str> {
+        self.shared.after(name)
     }
 
-    pub(super) fn index_of(&self, name: &str) -> Option<usize> {
-        self.peers.iter().position(|peer| peer.name() == name)
+    pub(super) fn link(&self, name: &str) -> Result<Link> {
+        self.shared.link(name)
     }
 
-    /// A link to a node of this cluster. A caller with no disk cannot remember which cluster that
-    /// is, so it takes the word of a majority, once.
-    pub(super) fn link(&self, index: usize) -> Result<Link> {
-        let link = self.peers[index].link().map_err(Failure::unavailable)?;
-        let theirs = link.remote().cluster_id;
-        if self.endpoint.cluster_id() == 0 {
-            let links: Vec<_> = self.peers.iter().map(Peer::link).collect();
-            if links.iter().flatten().filter(|link| link.remote().cluster_id == theirs).count() < majority(self.count())
-            {
-                let cause =
-                    links.into_iter().find_map(Result::err).map_or(String::new(), |failure| format!(": {failure}"));
-                return Err(Failure::unavailable(format_args!("no majority of the storage nodes answers{cause}")));
-            }
-            self.endpoint.set_roster(Roster { cluster_id: theirs, members: Vec::new() });
-        }
-        if theirs != self.endpoint.cluster_id() {
-            return Err(Failure::unavailable(format_args!("{} belongs to another cluster", link.remote().node)));
+    /// A link to the node with this member's disk.
+    pub(super) fn link_to(&self, member: &Member) -> Result<Link> {
+        let link = self.link(&member.name)?;
+        if link.remote().disk != member.disk {
+            return Err(Failure::unavailable(format_args!("{} has been replaced", member.name)));
         }
         Ok(link)
     }
@@ -70,6 +65,76 @@ impl Replicas {
             budget: timers.storage_call(),
             pause: Duration::from_millis(2),
             longest: timers.unit() / 4,
+        }
+    }
+}
+
+impl Shared {
+    /// Makes these the nodes that are dialled.
+    fn dial(&self, nodes: Vec<Node>) {
+        let mut peers = self.peers.write();
+        peers.retain(|_, (node, _)| nodes.contains(node));
+        for node in nodes {
+            let (learner, ours) = (self.learner.clone(), self.endpoint.clone());
+            let listener = move |link: &Link, body| match body {
+                Body::Forwarded(vote) if link.remote().cluster_id == ours.cluster_id() => {
+                    learner.hear(link.remote().disk, vote)
+                }
+                _ => {}
+            };
+            peers
+                .entry(node.name.as_str().into())
+                .or_insert_with(|| (node.clone(), Peer::with_listener(&self.endpoint, &node, listener)));
+        }
+    }
+
+    fn after(&self, name: &str) -> Arc<str> {
+        let peers = self.peers.read();
+        peers.keys().find(|other| ***other > *name).or(peers.keys().next()).cloned().unwrap_or_default()
+    }
+
+    /// A link to a node of this cluster. A caller with no disk cannot remember which cluster that
+    /// is, so it takes the word of a majority, once.
+    fn link(&self, name: &str) -> Result<Link> {
+        let peers = self.peers.read();
+        let (_, peer) =
+            peers.get(name).ok_or_else(|| Failure::unavailable(format_args!("{name} is not known to be a member")))?;
+        let link = peer.link().map_err(Failure::unavailable)?;
+        let theirs = link.remote().cluster_id;
+        if self.endpoint.cluster_id() == 0 {
+            let links: Vec<_> = peers.values().map(|(_, peer)| peer.link()).collect();
+            let agreeing = links.iter().flatten().filter(|link| link.remote().cluster_id == theirs).count();
+            if agreeing < majority(links.len()) {
+                let cause =
+                    links.into_iter().find_map(Result::err).map_or(String::new(), |failure| format!(": {failure}"));
+                return Err(Failure::unavailable(format_args!("no majority of the storage nodes answers{cause}")));
+            }
+            self.endpoint.set_roster(Roster { cluster_id: theirs, ..Roster::default() });
+        }
+        if theirs != self.endpoint.cluster_id() {
+            return Err(Failure::unavailable(format_args!("{name} belongs to another cluster")));
+        }
+        Ok(link)
+    }
+
+    /// Asks the nodes in turn who the members are, so that a running node needs no new file.
+    async fn follow_roster(self: Arc<Self>) {
+        let timers = self.endpoint.cluster().timers;
+        let (mut asked, mut version) = (Arc::<str>::default(), None);
+        loop {
+            env::sleep(timers.unit() / 10).await;
+            asked = self.after(&asked);
+            let Ok(link) = self.link(&asked) else { continue };
+            if let Ok(Body::Roster(roster)) = link.call_within(timers.ping(), Body::AskRoster(Empty {})).await
+                && Some(roster.version) > version
+            {
+                version = Some(roster.version);
+                let listed = |seat: &cornus_proto::Seat| self.endpoint.cluster().node(&seat.member.name).cloned();
+                self.dial(
+                    roster.seats.iter().map(|seat| listed(seat).unwrap_or_else(|| Node::of_seat(seat))).collect(),
+                );
+            }
+            env::sleep(timers.ping()).await;
         }
     }
 }

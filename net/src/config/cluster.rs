@@ -21,6 +21,8 @@ pub struct Cluster {
     pub compute: Vec<ComputeNode>,
     /// How many partitions, and so Raft groups, there are.
     pub partitions: u32,
+    /// How many storage nodes hold each partition, if the file says. Otherwise all do.
+    pub replicas: Option<usize>,
     pub timers: Timers,
     pub emulate: Option<Emulation>,
     pub tls: Option<Tls>,

@@ -5,6 +5,7 @@ mod duration;
 mod error;
 mod file;
 mod nodes;
+mod placement;
 mod secret;
 mod source;
 mod text;

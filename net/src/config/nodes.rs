@@ -43,10 +43,7 @@ pub(super) fn read(
     base: &Path,
     topology: Option<&Topology>,
 ) -> Result<(Vec<StorageNode>, Vec<ComputeNode>), ConfigError> {
-    if let Some(extra) = file.storage.get(limits::REPLICAS) {
-        let cause = format_args!("every storage node is a replica, and a cluster has at most {}", limits::REPLICAS);
-        return Err(source.error(&extra.name, cause));
-    }
+    check_counts(source, file)?;
     let regions = topology.map_or(&[][..], Topology::regions).iter().map(|name| (region_key(name), name.clone()));
     let matrix = topology.filter(|topology| !topology.regions().is_empty());
     let mut reader = Reader { source, matrix, regions: regions.collect(), taken: BTreeMap::new() };
@@ -77,6 +74,26 @@ pub(super) fn read(
         Ok(ComputeNode { node, partition: *table.partition.get_ref() })
     });
     Ok((storage, compute.collect::<Result<_, ConfigError>>()?))
+}
+
+fn check_counts(source: Source, file: &File) -> Result<(), ConfigError> {
+    let Some(replicas) = &file.replicas else {
+        let Some(extra) = file.storage.get(limits::REPLICAS) else { return Ok(()) };
+        let cause = format_args!(
+            "without `replicas` every storage node is a replica, and a partition has at most {}",
+            limits::REPLICAS
+        );
+        return Err(source.error(&extra.name, cause));
+    };
+    let most = limits::REPLICAS.min(file.storage.len());
+    let cause = format_args!(
+        "`replicas` is from 1 to {}, and no more than the {} storage nodes",
+        limits::REPLICAS,
+        file.storage.len()
+    );
+    source.require((1..=most).contains(replicas.get_ref()), replicas, cause)?;
+    let cause = format_args!("a cluster has at most {} storage nodes", limits::STORAGE_NODES);
+    file.storage.get(limits::STORAGE_NODES).map_or(Ok(()), |extra| Err(source.error(&extra.name, cause)))
 }
 
 struct Reader<'a> {

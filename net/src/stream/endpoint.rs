@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use super::trace::Tracer;
 use super::{Transport, grpc};
 use crate::security::{self, Credentials};
-use crate::{Cluster, env};
+use crate::{Cluster, Node, env};
 
 /// Raised only for a change that an older peer would misread.
 const WIRE_VERSION: u32 = 1;
@@ -22,7 +22,7 @@ struct Shared {
     name: String,
     transport: Arc<dyn Transport>,
     disk: AtomicU64,
-    roster: Mutex<Roster>,
+    roster: Mutex<Arc<Roster>>,
     links: AtomicU64,
     tracer: Tracer,
 }
@@ -69,7 +69,17 @@ impl Endpoint {
 
     /// From now on, refuses nodes of another cluster, and strangers under a member's name.
     pub fn set_roster(&self, roster: Roster) {
-        *self.0.roster.lock() = roster;
+        *self.0.roster.lock() = Arc::new(roster);
+    }
+
+    pub fn roster(&self) -> Arc<Roster> {
+        self.0.roster.lock().clone()
+    }
+
+    /// A storage node that the cluster file lists, or that an administrator has added since.
+    pub fn storage_node(&self, name: &str) -> Option<Node> {
+        let listed = self.cluster().storage_node(name).ok().map(|storage| storage.node.clone());
+        listed.or_else(|| self.roster().seat(name).map(Node::of_seat))
     }
 
     /// Zero until it is known.
@@ -86,6 +96,7 @@ impl Endpoint {
             disk: self.0.disk.load(Ordering::Relaxed),
             wall_us: env::wall_micros(),
             partitions: self.cluster().partitions,
+            roster_version: self.roster().version,
         }
     }
 
@@ -110,9 +121,11 @@ impl Endpoint {
                 cluster.name
             )));
         }
-        if roster.members.iter().any(|member| member.name == remote.node && member.disk != remote.disk) {
+        let seated = roster.seat(&remote.node).map_or(0, |seat| seat.member.disk);
+        // A node with a later roster has been let in since this one last heard.
+        if seated != 0 && seated != remote.disk && remote.roster_version <= roster.version {
             let message = format_args!(
-                "{me} knows {them} by another disk: a node that lost its data is a new node, and cannot return under its old name"
+                "{me} knows {them} by another disk: a node that lost its data is a new node; run `cornus member replace {them}` to let it in"
             );
             return Err(Failure::new(FailureKind::Denied, message));
         }

@@ -17,8 +17,8 @@ use cornus_consensus::snapshot::{Item, Reader};
 use cornus_planted::{Bug, planted};
 use cornus_proto::log_call::Call;
 use cornus_proto::{
-    Blob, BlobNames, Body, Decided, Empty, Failure, LogOnce, Owner, PartitionMarks, Record, Slot, SlotPage, State,
-    TableRow, TxnId, WriteBlob,
+    Blob, BlobNames, Body, Decided, Empty, Failure, GroupConfig, LogOnce, Owner, PartitionMarks, Record, Slot,
+    SlotPage, State, TableRow, TxnId, WriteBlob,
 };
 pub(crate) use shelf::SledShelves;
 pub use shelf::{MemoryShelves, Shelves};
@@ -39,13 +39,14 @@ pub(crate) struct LogState {
     /// Each blob's size, so that listing and replacing blobs reads none of them.
     blobs: BTreeMap<String, usize>,
     last_version: u64,
+    config: GroupConfig,
     table_bytes: usize,
 }
 
 impl LogState {
     pub(crate) fn new(shelves: Arc<dyn Shelves>) -> Self {
-        let (owner, slots, blobs) = Default::default();
-        Self { owner, slots, table: Table::new(shelves), blobs, last_version: 0, table_bytes: 0 }
+        let (owner, slots, blobs, config) = Default::default();
+        Self { owner, slots, table: Table::new(shelves), blobs, last_version: 0, config, table_bytes: 0 }
     }
 
     pub(crate) fn slot_count(&self) -> u64 {
@@ -54,6 +55,10 @@ impl LogState {
 
     pub(crate) fn bytes(&self) -> u64 {
         (self.slots.bytes() + self.table_bytes) as u64
+    }
+
+    pub(crate) fn config(&self) -> &GroupConfig {
+        &self.config
     }
 
     pub(crate) fn table(&mut self) -> &mut Table {
@@ -71,6 +76,7 @@ impl LogState {
                     next,
                 })
             }
+            Call::ReadGroup(_) => Body::GroupConfig(self.config.clone()),
             Call::ReadOwner(_) => Body::Owner(self.owner.clone()),
             Call::ReadBlob(read) => Body::Blob(Blob {
                 value: self.table.get(&row_key(BLOB, read.name.as_bytes())).map_err(Failure::unavailable)?,
@@ -151,6 +157,12 @@ impl StateMachine for LogState {
             Call::Trim(trim) => self.owner.admit(trim.epoch).map(|()| self.slots.trim(&trim)).map(done),
             Call::WriteBlob(write) => self.owner.admit(write.epoch).map(|()| self.write_blob(write)).map(done),
             Call::CompareAndSwap(swap) => Ok(Body::Swap(self.compare_and_swap(swap)?)),
+            Call::ConfigureGroup(configure) => {
+                if Some(configure.config.revision) == self.config.revision.checked_add(1) {
+                    self.config = configure.config;
+                }
+                Ok(Body::GroupConfig(self.config.clone()))
+            }
             read => self.read(&read),
         };
         Ok(reply.unwrap_or_else(Body::Failure))
@@ -161,8 +173,9 @@ impl StateMachine for LogState {
             owner: self.owner.clone(),
             watermark: self.slots.watermark,
             covered: self.slots.covered,
-            closed: 0,
             last_version: self.last_version,
+            config: Some(self.config.clone()),
+            ..PartitionMarks::default()
         };
         let (held, settled) = self.slots.clone().into_parts();
         let slots = held.chain(settled.map(|(txn, state)| (txn, Record::bare(state))));
@@ -189,6 +202,7 @@ impl StateMachine for LogState {
             match item {
                 Item::Marks(marks) => {
                     (self.owner, self.last_version) = (marks.owner, marks.last_version);
+                    self.config = marks.config.unwrap_or_default();
                     (self.slots.watermark, self.slots.covered) = (marks.watermark, marks.covered);
                 }
                 Item::Slot(Slot { txn, record }) => self.keep(txn, record),

@@ -64,7 +64,7 @@ impl Secured {
         let to = |endpoint: &Endpoint, node| Peer::new(endpoint, self.0.cluster().node(node).unwrap());
         let endpoint = self.endpoint(holder);
         let cluster_id = open(&to(&self.endpoint("admin.root"), "s1")).await.remote().cluster_id;
-        endpoint.set_roster(Roster { cluster_id, members: Vec::new() });
+        endpoint.set_roster(Roster { cluster_id, ..Roster::default() });
         Stream(to(&endpoint, node))
     }
 

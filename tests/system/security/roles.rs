@@ -20,7 +20,7 @@ fn log(call: Call) -> Body {
 }
 
 fn paxos(partition: u32, call: Paxos) -> Body {
-    Body::Acceptor(AcceptorCall { partition, call: Some(call) })
+    Body::Acceptor(AcceptorCall { partition, call: Some(call), ..AcceptorCall::default() })
 }
 
 /// A vote as partition 0's coordinator would write it.

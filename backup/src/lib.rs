@@ -1,0 +1,12 @@
+//! Backups: one file that holds a cluster's rows as they were at one instant, and its named keys.
+//!
+//! A backup is taken from running compute nodes and restored through ordinary transactions, so it
+//! knows nothing of stores or partition counts. That is why restoring can change either.
+
+mod file;
+mod restore;
+mod save;
+
+pub use file::{Summary, verify};
+pub use restore::restore;
+pub use save::save;

@@ -1,0 +1,148 @@
+//! A partition's side of a backup.
+//!
+//! Rows are copied while transactions run, and every write committed meanwhile is copied too. Only
+//! at the end does the backup take a read lock on the whole partition, as a transaction would. It
+//! holds those of all partitions at once, so what it has copied is a serializable state.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use cornus_commit::{Participant, Protocol};
+use cornus_net::Reply;
+use cornus_net::env::{self, Instant};
+use cornus_proto::backup_step::Step;
+use cornus_proto::{BackupPage, BackupStep, Body, Empty, Failure, TxnId, Write, limits};
+
+use super::{Shard, Txn};
+use crate::term::Term;
+
+pub(super) struct Copy {
+    pub(super) link: u64,
+    kept: VecDeque<Write>,
+    kept_bytes: usize,
+    keeping: bool,
+    /// The transaction that holds the freeze.
+    lock: TxnId,
+    /// Who waits for the writers to leave, and since when.
+    freezing: Option<(Reply, Instant)>,
+}
+
+impl Copy {
+    pub(super) fn keep(&mut self, writes: &[Write]) {
+        // Past the limit it keeps nothing more, and every later step fails.
+        if self.keeping && self.kept_bytes <= limits::OPEN_BYTES {
+            self.kept_bytes += writes.iter().map(Write::weight).sum::<usize>();
+            self.kept.extend(writes.iter().cloned());
+        }
+    }
+
+    fn drain(&mut self) -> Vec<Write> {
+        let before = self.kept_bytes;
+        let mut writes = Vec::new();
+        while before - self.kept_bytes < limits::PAGE_BYTES
+            && let Some(write) = self.kept.pop_front()
+        {
+            self.kept_bytes -= write.weight();
+            writes.push(write);
+        }
+        writes
+    }
+}
+
+impl Shard {
+    pub(crate) fn back_up(&mut self, term: &Arc<Term>, request: BackupStep, reply: Reply) {
+        let (link, partition) = (reply.link().id(), self.partition);
+        if let (Some(Step::Begin(_)), None) = (&request.step, &self.backup) {
+            let lock = TxnId::new(env::wall_micros(), env::random(), true);
+            self.backup =
+                Some(Copy { link, kept: VecDeque::new(), kept_bytes: 0, keeping: true, lock, freezing: None });
+            return reply.send(Body::Done(Empty {}));
+        }
+        let copy = match &mut self.backup {
+            Some(copy) if copy.link != link => Err(format!("another backup of partition {partition} is under way")),
+            Some(copy) if copy.kept_bytes > limits::OPEN_BYTES => {
+                Err(format!("partition {partition} is written faster than the backup copies it"))
+            }
+            Some(copy) => Ok(copy),
+            None => Err(format!("partition {partition} changed hands during the backup")),
+        };
+        let copy = match copy {
+            Ok(copy) => copy,
+            Err(cause) => return reply.send(Failure::unavailable(cause)),
+        };
+        match request.step {
+            Some(Step::Read(from)) => {
+                let mut page = BackupPage { writes: copy.drain(), next: Some(from) };
+                if copy.kept.is_empty() {
+                    self.add_rows(&mut page);
+                }
+                reply.send(Body::BackupPage(page));
+            }
+            Some(Step::Drain(_)) => reply.send(Body::BackupPage(BackupPage { writes: copy.drain(), next: None })),
+            Some(Step::Freeze(_)) if copy.keeping && !self.txns.contains_key(&copy.lock) => {
+                let (id, client) = (copy.lock, reply.link().clone());
+                copy.freezing = Some((reply, env::now()));
+                let deadline = env::now() + term.timers.commit_step() * 3 / 2;
+                let mut lock = Txn::new(
+                    Participant::new(partition, Protocol::CORNUS),
+                    Protocol::CORNUS,
+                    partition,
+                    Some(client),
+                    deadline,
+                );
+                // So that writers wait for it, and do not abort.
+                lock.committing = true;
+                self.txns.insert(id, lock);
+                self.locks.grant_range(id, Bytes::new(), Bytes::new());
+                self.tend_freeze(term);
+            }
+            Some(Step::Thaw(_)) => {
+                let (lock, frozen) = (copy.lock, copy.freezing.take().is_none());
+                copy.keeping = false;
+                let lasted = frozen && self.txns.contains_key(&lock);
+                let lapsed =
+                    || Failure::unavailable(format_args!("the backup's lock on partition {partition} timed out"));
+                reply.send_result(if lasted {
+                    term.lease.check().map(|()| Body::Done(Empty {}))
+                } else {
+                    Err(lapsed())
+                });
+                self.discard(term, lock);
+            }
+            _ => reply.send(Failure::invalid("a backup's steps came out of order")),
+        }
+    }
+
+    fn add_rows(&self, page: &mut BackupPage) {
+        let (from, mut bytes) = (page.next.take().unwrap_or_default(), 0);
+        for (key, value) in self.rows.range(&from, &[]) {
+            if bytes >= limits::PAGE_BYTES {
+                page.next = Some(key.clone());
+                break;
+            }
+            let row = Write { key: key.clone(), value: Some(value.clone()), offset: None };
+            bytes += row.weight();
+            page.writes.push(row);
+        }
+    }
+
+    /// Answers a freeze once the last writer has left. One that has not begun to commit may be
+    /// waiting for another partition's freeze, so after a moment it is aborted.
+    pub(super) fn tend_freeze(&mut self, term: &Arc<Term>) {
+        let Some(&Copy { lock, freezing: Some((_, since)), .. }) = self.backup.as_ref() else { return };
+        if since.elapsed() >= term.timers.unit() {
+            self.time_out(term, |txn| !txn.committing && !txn.redo.is_empty() && txn.in_doubt_since.is_none());
+        }
+        let answer = if !self.txns.contains_key(&lock) {
+            Failure::unavailable(format_args!("partition {} has a transaction in doubt", self.partition)).into()
+        } else if self.txns.values().all(|txn| txn.redo.is_empty()) {
+            Body::Done(Empty {})
+        } else {
+            return;
+        };
+        if let Some((reply, _)) = self.backup.as_mut().and_then(|copy| copy.freezing.take()) {
+            reply.send(answer);
+        }
+    }
+}

@@ -1,0 +1,241 @@
+//! Changing a cluster's storage nodes.
+//!
+//! A change only writes a new roster, in Raft group 0. The storage nodes carry it out by themselves,
+//! so it goes on if the caller is interrupted.
+
+use std::collections::BTreeSet;
+
+use cornus_consensus::paxos::majority;
+use cornus_net::{Endpoint, Node, env};
+use cornus_proto::{Body, Empty, Failure, GroupConfig, Member, Roster, Seat, check_partition, limits, reply};
+use futures::future::{join_all, try_join_all};
+
+use super::RaftLog;
+use crate::Result;
+
+pub struct Members(RaftLog);
+
+/// How far the cluster has followed its roster.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct Progress {
+    pub roster: Roster,
+    /// The members that answered.
+    pub up: BTreeSet<String>,
+    /// Each partition's replicas as they are now.
+    pub replicas: Vec<Vec<Member>>,
+    /// The partitions that have yet to follow it.
+    pub moving: Vec<u32>,
+}
+
+impl Progress {
+    /// What the change is waiting for, unless it is complete.
+    pub fn waiting_for(&self) -> Option<String> {
+        let seats = || self.roster.seats.iter();
+        if let Some(vacant) = seats().find(|seat| seat.member.disk == 0 && !seat.leaving) {
+            return Some(format!("{} to be started with an empty data folder", vacant.member.name));
+        }
+        match self.moving.len() {
+            0 => seats().find(|seat| seat.leaving).map(|seat| format!("{} to leave", seat.member.name)),
+            1 => Some(format!("partition {} to move", self.moving[0])),
+            count => Some(format!("{count} partitions to move")),
+        }
+    }
+}
+
+impl Members {
+    pub fn new(endpoint: &Endpoint) -> Self {
+        Self(RaftLog::new(endpoint))
+    }
+
+    pub async fn progress(&self) -> Result<Progress> {
+        Ok(self.survey().await?.0)
+    }
+
+    /// Gives nodes of the cluster file a seat. They may be started before or after.
+    pub async fn add(&self, names: &[String]) -> Result<()> {
+        self.change(|roster, _| {
+            for name in names {
+                match roster.seats.iter_mut().find(|seat| seat.member.name == *name) {
+                    Some(seat) if seat.leaving => seat.leaving = false,
+                    Some(seat) if seat.member.disk == 0 => {}
+                    Some(_) => return Err(Failure::invalid(format_args!("{name} is a member already"))),
+                    None => roster.seats.push(self.listed(name)?.seat()),
+                }
+            }
+            if roster.seats.len() > limits::STORAGE_NODES {
+                return Err(Failure::invalid(format_args!(
+                    "a cluster has at most {} storage nodes",
+                    limits::STORAGE_NODES
+                )));
+            }
+            self.0.replicas().cluster().place(roster);
+            Ok(())
+        })
+        .await
+    }
+
+    pub async fn remove(&self, names: &[String]) -> Result<()> {
+        self.change(|roster, _| {
+            names.iter().try_for_each(|name| seat_of(roster, name).map(|seat| seat.leaving = true))?;
+            if roster.seats.iter().all(|seat| seat.leaving) {
+                return Err(Failure::invalid("a cluster needs at least one storage node"));
+            }
+            self.0.replicas().cluster().place(roster);
+            Ok(())
+        })
+        .await
+    }
+
+    /// Gives up a member's disk, and keeps its seat for a node of that name with an empty folder.
+    pub async fn replace(&self, name: &str) -> Result<()> {
+        self.change(|roster, _| {
+            *seat_of(roster, name)? = self.listed(name)?.seat();
+            Ok(())
+        })
+        .await
+    }
+
+    /// Makes a node the lasting choice to lead these partitions. `None` goes back to the nearest.
+    pub async fn move_leader(&self, partitions: &[u32], to: Option<&str>) -> Result<()> {
+        self.change(|roster, progress| {
+            for &partition in partitions {
+                check_partition(partition, roster.placements.len() as u32)?;
+                if let Some(to) = to {
+                    seat_of(roster, to)?;
+                    let holders = roster.placed(partition);
+                    if !holders.iter().any(|holder| holder == to) {
+                        return Err(Failure::invalid(format_args!(
+                            "partition {partition} is on {}, not on {to}",
+                            holders.join(", ")
+                        )));
+                    }
+                    if !progress.up.contains(to) {
+                        return Err(Failure::unavailable(format_args!("{to} does not answer")));
+                    }
+                }
+                roster.placements[partition as usize].leader = to.map(str::to_owned);
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    fn listed(&self, name: &str) -> Result<&Node> {
+        Ok(&self.0.replicas().cluster().storage_node(name).map_err(Failure::invalid)?.node)
+    }
+
+    async fn change(&self, edit: impl Fn(&mut Roster, &Progress) -> Result<()>) -> Result<()> {
+        let mut retries = self.0.replicas().retries();
+        let mut tried = None;
+        loop {
+            let (progress, config) = self.survey().await?;
+            let mut roster = progress.roster.clone();
+            // The last attempt may have won though it seemed to lose.
+            if tried.is_some_and(|tried| follows_from(&roster, &tried)) {
+                return Ok(());
+            }
+            edit(&mut roster, &progress)?;
+            check_majorities(&progress, &roster)?;
+            roster.version += 1;
+            tried = Some(roster.clone());
+            if self.0.configure_group(0, GroupConfig { roster: Some(roster), ..config }).await? {
+                return Ok(());
+            }
+            retries.after(Failure::unavailable("other changes keep coming first")).await?;
+        }
+    }
+
+    /// Also gives group 0's configuration.
+    async fn survey(&self) -> Result<(Progress, GroupConfig)> {
+        let replicas = self.0.replicas();
+        let mut retries = replicas.retries();
+        loop {
+            let mut configs =
+                try_join_all((0..self.0.partitions()).map(|partition| self.0.group_config(partition))).await?;
+            let roster = match &configs[0].roster {
+                Some(roster) if configs.iter().all(|config| config.revision > 0) => roster.clone(),
+                _ => {
+                    retries.after(Failure::unavailable("the cluster is still forming")).await?;
+                    continue;
+                }
+            };
+            let answers = roster.seats.iter().map(|seat| self.answers(&seat.member));
+            let up = roster
+                .seats
+                .iter()
+                .zip(join_all(answers).await)
+                .filter(|(_, up)| *up)
+                .map(|(seat, _)| seat.member.name.clone());
+            let lags =
+                |config: &GroupConfig| config.roster_version < roster.version || !config.next_acceptors.is_empty();
+            let progress = Progress {
+                up: up.collect(),
+                moving: (0..)
+                    .zip(&configs)
+                    .filter(|(_, config)| lags(config))
+                    .map(|(partition, _)| partition)
+                    .collect(),
+                replicas: configs.iter().map(|config| config.acceptors.clone()).collect(),
+                roster,
+            };
+            return Ok((progress, configs.swap_remove(0)));
+        }
+    }
+
+    /// A link may still be opening, so it gets a moment.
+    async fn answers(&self, member: &Member) -> bool {
+        let timers = self.0.replicas().cluster().timers;
+        let ask = async {
+            loop {
+                match self.0.replicas().link_to(member) {
+                    Ok(link) => {
+                        return link
+                            .call(Body::AskStatus(Empty {}))
+                            .await
+                            .and_then(|body| reply!(StorageStatus, body))
+                            .is_ok();
+                    }
+                    Err(_) => env::sleep(timers.unit() / 10).await,
+                }
+            }
+        };
+        member.disk != 0 && env::timeout(timers.attempt(), ask).await == Ok(true)
+    }
+}
+
+fn seat_of<'a>(roster: &'a mut Roster, name: &str) -> Result<&'a mut Seat> {
+    let members = roster.seats.iter().map(|seat| seat.member.name.as_str()).collect::<Vec<_>>().join(", ");
+    let seat = roster.seats.iter_mut().find(|seat| seat.member.name == name);
+    seat.ok_or_else(|| Failure::invalid(format_args!("{name} is not a member; the members are {members}")))
+}
+
+/// Whether `roster` is `written`, or what the nodes have made of it since.
+fn follows_from(roster: &Roster, written: &Roster) -> bool {
+    let is_kept = |seat: &Seat| match roster.seat(&seat.member.name) {
+        Some(now) => now.leaving == seat.leaving && (now.member == seat.member || seat.member.disk == 0),
+        None => seat.leaving,
+    };
+    roster.version >= written.version && roster.placements == written.placements && written.seats.iter().all(is_kept)
+}
+
+/// A partition needs a majority of the replicas that it has to make the change, and of those that it
+/// gets to go on. A newcomer counts as up, since nothing changes before it has caught up.
+fn check_majorities(progress: &Progress, next: &Roster) -> Result<()> {
+    for (partition, now) in (0..).zip(&progress.replicas) {
+        let is_up = |member: &Member| progress.up.contains(&member.name) && next.has_disk(member.disk);
+        let comes_up = |name: &String| next.seat(name).is_some_and(|seat| seat.member.disk == 0 || is_up(&seat.member));
+        let then = next.placed(partition);
+        for (up, of) in [
+            (now.iter().filter(|member| is_up(member)).count(), now.len()),
+            (then.iter().filter(|name| comes_up(name)).count(), then.len()),
+        ] {
+            if up < majority(of) {
+                return Err(Failure::invalid(format_args!(
+                    "refused: partition {partition} would lose its majority, with {up} of {of} replicas up"
+                )));
+            }
+        }
+    }
+    Ok(())
+}
