@@ -88,3 +88,10 @@ fn a_wrong_call_gets_one_line() {
     cornus(["chaos", "--rate", "0"]).run().fails(2, "a whole number from");
     cornus(["chaos", "storage-loss", "--storage", "2"]).run().fails(2, "no majority");
 }
+
+#[test]
+fn changing_members_leaves_a_clean_history() {
+    let out = tempfile::tempdir().unwrap();
+    let report = chaos(out.path(), "--duration 1s --max-rtt 100ms --standbys 0 --faults members").run().json();
+    assert!(report["passed"] == true && report["faults"]["members"].as_u64() > Some(0), "{report:#}");
+}

@@ -26,7 +26,15 @@ pub const FAULTS: &[Fault] = &[
     Fault { name: "split", inject: |stage| split(stage).boxed_local() },
     Fault { name: "cut-links", inject: |stage| cut_links(stage).boxed_local() },
     Fault { name: "reset", inject: |stage| reset(stage).boxed_local() },
+    Fault { name: "members", inject: |stage| super::members::change(stage).boxed_local() },
 ];
+
+impl Fault {
+    /// Changing the members takes long and needs storage nodes, so it must be asked for.
+    pub fn is_default(&self) -> bool {
+        self.name != "members"
+    }
+}
 
 async fn kill(stage: &mut Stage<'_>) -> Result<String> {
     let victims = stage.victims();

@@ -8,6 +8,7 @@
 mod clients;
 mod faults;
 mod history;
+mod members;
 mod nemesis;
 mod network;
 mod pulse;

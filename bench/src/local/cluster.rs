@@ -1,6 +1,6 @@
 //! Starts, disturbs and stops the nodes of a local cluster.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -31,6 +31,7 @@ pub struct LocalCluster {
     // First, so that the processes are gone before their folder is.
     running: Mutex<BTreeMap<String, Process>>,
     own_files: Mutex<BTreeMap<String, PathBuf>>,
+    ending: Mutex<BTreeSet<String>>,
     cluster: Arc<Cluster>,
     program: PathBuf,
     environment: Vec<(String, String)>,
@@ -89,6 +90,7 @@ impl LocalCluster {
         Self {
             running: Mutex::default(),
             own_files: Mutex::default(),
+            ending: Mutex::default(),
             cluster: Arc::new(cluster),
             program: spec.program.clone(),
             environment: spec.environment.clone(),
@@ -171,10 +173,19 @@ impl LocalCluster {
         }
     }
 
+    /// From now until it is killed or restarted, the node may end by itself.
+    pub fn expect_end(&self, node: &str) {
+        self.ending.lock().insert(node.to_owned());
+    }
+
     /// Reports, once and with its last log line, a node that ended without being told to.
     pub fn check_alive(&self) -> anyhow::Result<()> {
         let mut running = self.running.lock();
-        let ended = running.iter_mut().find_map(|(name, process)| Some((name.clone(), process.ended()?)));
+        let ending = self.ending.lock();
+        let ended = running
+            .iter_mut()
+            .filter(|(name, _)| !ending.contains(*name))
+            .find_map(|(name, process)| Some((name.clone(), process.ended()?)));
         let Some((name, status)) = ended else { return Ok(()) };
         running.remove(&name);
         let line = process::last_line(&self.log_path(&name)).unwrap_or_else(|| "its log is empty".to_owned());
@@ -198,6 +209,7 @@ impl LocalCluster {
     pub fn kill(&self, node: &str) -> anyhow::Result<()> {
         self.cluster.node(node).with_context(|| format!("the cluster has no node named {node:?}"))?;
         let process = self.running.lock().remove(node);
+        self.ending.lock().remove(node);
         drop(process);
         Ok(())
     }

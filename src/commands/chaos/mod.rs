@@ -33,7 +33,7 @@ pub struct Args {
     /// [default: all that the back end serves, mixed]
     #[arg(long, value_name = "A,B", value_delimiter = ',', value_parser = options::protocols)]
     protocol: Vec<&'static [Protocol]>,
-    /// The kinds of fault [default: all]
+    /// The kinds of fault [default: all but `members`]
     #[arg(long, value_name = "A,B", value_delimiter = ',', value_parser = fault_names())]
     faults: Vec<String>,
     /// Partitions, with a compute node each
@@ -94,7 +94,9 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             () = stop => Err(anyhow::anyhow!("interrupted")),
         };
     }
-    let is_chosen = |fault: &&Fault| args.faults.is_empty() || args.faults.iter().any(|name| name == fault.name);
+    let is_chosen = |fault: &&Fault| {
+        (args.faults.is_empty() && fault.is_default()) || args.faults.iter().any(|name| name == fault.name)
+    };
     let options = Options {
         spec: Spec {
             partitions: args.compute as u32,
