@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::pin::{Pin, pin};
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, LazyLock, OnceLock};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -63,9 +63,10 @@ impl Link {
         self.0.id
     }
 
-    /// How the other end introduced itself.
+    /// How the other end introduced itself. Blank for a message that overtakes its greeting.
     pub fn remote(&self) -> &Hello {
-        self.0.remote.get_or_init(Hello::default)
+        static NOBODY: LazyLock<Hello> = LazyLock::new(Hello::default);
+        self.0.remote.get().unwrap_or(&NOBODY)
     }
 
     /// What the certificate of an accepted link's caller says.

@@ -146,3 +146,43 @@ impl Dialler {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::path::Path;
+
+    use cornus_proto::Empty;
+
+    use super::*;
+    use crate::{Cluster, Handler, Reply, Server};
+
+    struct Eager;
+
+    impl Handler for Eager {
+        fn opened(&self, link: &Link) -> Result<(), Failure> {
+            link.send(Body::Done(Empty {}));
+            Ok(())
+        }
+
+        fn handle(&self, _: Body, _: Reply) {}
+    }
+
+    struct Unreachable;
+
+    #[async_trait::async_trait]
+    impl Transport for Unreachable {
+        async fn dial(&self, _: &Node, _: super::super::Frames) -> Result<super::super::Frames, Failure> {
+            Err(Failure::default())
+        }
+    }
+
+    #[tokio::test]
+    async fn a_message_that_overtakes_the_greeting_does_not_blank_it() {
+        let text = "name = 't'\n[[storage]]\nname = 's'\naddress = '127.0.0.1:1'\ndata_dir = 's'";
+        let cluster = Arc::new(Cluster::parse(text, Path::new("")).unwrap());
+        let server = Server::new(Endpoint::new(cluster.clone(), "s", Arc::new(Unreachable)), Arc::new(Eager));
+        let client = Endpoint::new(cluster.clone(), "", Arc::new(server));
+        let peer = Peer::with_listener(&client, &cluster.storage[0].node, |link, _| assert_eq!(link.remote().disk, 0));
+        assert_eq!(peer.first_link().await.unwrap().remote().node, "s");
+    }
+}
