@@ -17,7 +17,6 @@ pub(super) enum Mode {
     Exclusive,
 }
 
-/// In the order in which they took the lock.
 pub(super) type Holders = SmallVec<[TxnId; 2]>;
 
 #[derive(Default)]
@@ -27,15 +26,13 @@ pub(super) struct Locks {
 }
 
 impl Locks {
+    /// The key's latest writer comes after every other writer, whatever else those have locked.
     pub(super) fn in_the_way(&self, txn: TxnId, key: &[u8], mode: Mode) -> Holders {
         let on_key = self.keys.get(key).into_iter().flatten().filter(|(_, held)| mode.max(*held) == Mode::Exclusive);
         let ranges = if mode == Mode::Exclusive { &self.ranges[..] } else { &[] };
         let on_range = ranges.iter().filter(|(_, start, end)| RangeBounds::<[u8]>::contains(&span(start, end), key));
-        on_key
-            .map(|(holder, _)| *holder)
-            .chain(on_range.map(|(holder, ..)| *holder))
-            .filter(|holder| *holder != txn)
-            .collect()
+        let holders = on_range.map(|(holder, ..)| *holder).chain(on_key.map(|(holder, _)| *holder));
+        holders.filter(|holder| *holder != txn).collect()
     }
 
     pub(super) fn in_the_way_of_range(&self, txn: TxnId, start: &[u8], end: &[u8]) -> Holders {
@@ -65,5 +62,21 @@ impl Locks {
             }
         }
         self.ranges.retain(|(holder, ..)| *holder != txn);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A transaction that passes released locks reads the last writer's value.
+    #[test]
+    fn an_earlier_writers_range_lock_does_not_put_it_last() {
+        let (mut locks, key) = (Locks::default(), Bytes::from("k"));
+        let [first, second, third] = [1, 2, 3].map(TxnId::first_at);
+        locks.grant_range(first, Bytes::new(), Bytes::new());
+        locks.grant(first, &key, Mode::Exclusive);
+        locks.grant(second, &key, Mode::Exclusive);
+        assert_eq!(locks.in_the_way(third, &key, Mode::Exclusive).last(), Some(&second));
     }
 }
