@@ -118,10 +118,10 @@ impl Shard {
         let (from, mut bytes) = (page.next.take().unwrap_or_default(), 0);
         for (key, value) in self.rows.range(&from, &[]) {
             if bytes >= limits::PAGE_BYTES {
-                page.next = Some(key.clone());
+                page.next = Some(key);
                 break;
             }
-            let row = Write { key: key.clone(), value: Some(value.clone()), offset: None };
+            let row = Write { key, value: Some(value.clone()), offset: None };
             bytes += row.weight();
             page.writes.push(row);
         }

@@ -261,11 +261,11 @@ impl Shard {
         let limit = if range.limit == 0 { usize::MAX } else { range.limit as usize };
         let own = txn.staged.range::<[u8], _>(rows::span(start, &range.end));
         let mut committed =
-            self.rows.range(start, &range.end).filter(|(key, _)| !txn.staged.contains_key(*key)).take(limit);
+            self.rows.range(start, &range.end).filter(|(key, _)| !txn.staged.contains_key(key)).take(limit);
         let (mut found, mut bytes) = (BTreeMap::new(), 0);
         committed.try_for_each(|(key, value)| {
             bytes += size_of::<Row>() + key.len() + value.len();
-            found.insert(key.clone(), value.clone());
+            found.insert(key, value.clone());
             limits::check("what the scan returns", bytes, limits::TXN_BYTES)
         })?;
         drop(committed);

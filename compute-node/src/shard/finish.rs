@@ -83,7 +83,7 @@ impl Shard {
             if recovered {
                 redo.iter().for_each(|write| self.rows.apply(write));
             }
-            std::mem::take(&mut txn.staged).into_iter().for_each(|(key, value)| self.rows.set(key, value));
+            std::mem::take(&mut txn.staged).into_iter().for_each(|(key, value)| self.rows.set(&key, value));
             self.journal(term, redo);
         }
         self.end(term, id, decision);

@@ -1,16 +1,32 @@
 //! A partition's committed rows.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeSet, HashMap};
 use std::ops::Bound;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use cornus_proto::Write;
 
-#[derive(Default)]
+/// One table would stop the node for seconds whenever it grew.
+const TABLES: usize = 256;
+
+/// Most operations name one key that exists, and a hash finds it in a few cache misses however many
+/// rows there are. The ordered index is touched only by scans, inserts and deletes.
 pub(crate) struct Rows {
-    rows: BTreeMap<Bytes, Bytes>,
+    tables: Vec<HashMap<Arc<[u8]>, Bytes>>,
+    order: BTreeSet<Arc<[u8]>>,
     /// What writing them all would weigh.
     bytes: usize,
+}
+
+impl Default for Rows {
+    fn default() -> Self {
+        Self { tables: vec![HashMap::new(); TABLES], order: BTreeSet::new(), bytes: 0 }
+    }
+}
+
+fn table_of(key: &[u8]) -> usize {
+    key.iter().fold(0, |sum: usize, &byte| sum.wrapping_mul(31).wrapping_add(byte.into())) % TABLES
 }
 
 /// A value after a write.
@@ -32,30 +48,40 @@ pub(crate) fn span<'a>(start: &'a [u8], end: &'a [u8]) -> (Bound<&'a [u8]>, Boun
 
 impl Rows {
     pub(crate) fn get(&self, key: &[u8]) -> Option<&Bytes> {
-        self.rows.get(key)
+        self.tables[table_of(key)].get(key)
     }
 
-    pub(crate) fn range<'a>(&'a self, start: &'a [u8], end: &'a [u8]) -> impl Iterator<Item = (&'a Bytes, &'a Bytes)> {
-        self.rows.range::<[u8], _>(span(start, end))
+    pub(crate) fn range<'a>(&'a self, start: &'a [u8], end: &'a [u8]) -> impl Iterator<Item = (Bytes, &'a Bytes)> {
+        self.order
+            .range::<[u8], _>(span(start, end))
+            .filter_map(|key| Some((Bytes::copy_from_slice(key), self.get(key)?)))
     }
 
-    pub(crate) fn set(&mut self, key: Bytes, value: Option<Bytes>) {
-        let overhead = size_of::<Write>() + key.len();
+    pub(crate) fn set(&mut self, key: &[u8], value: Option<Bytes>) {
+        let (table, overhead) = (&mut self.tables[table_of(key)], size_of::<Write>() + key.len());
         self.bytes += value.as_ref().map_or(0, |value| overhead + value.len());
-        let before = match value {
-            Some(value) => self.rows.insert(key, value),
-            None => self.rows.remove(&key),
+        let before = match (table.get_mut(key), value) {
+            (Some(row), Some(value)) => Some(std::mem::replace(row, value)),
+            (None, Some(value)) => {
+                let key = Arc::<[u8]>::from(key);
+                self.order.insert(key.clone());
+                table.insert(key, value)
+            }
+            (_, None) => {
+                self.order.remove(key);
+                table.remove(key)
+            }
         };
         self.bytes -= before.map_or(0, |before| overhead + before.len());
     }
 
     pub(crate) fn apply(&mut self, write: &Write) {
         let before = write.offset.and_then(|_| self.get(&write.key));
-        self.set(write.key.clone(), written(before, write));
+        self.set(&write.key, written(before, write));
     }
 
     pub(crate) fn count(&self) -> usize {
-        self.rows.len()
+        self.order.len()
     }
 
     pub(crate) fn bytes(&self) -> usize {

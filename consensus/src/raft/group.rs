@@ -240,6 +240,8 @@ fn config(context: &Context) -> io::Result<Config> {
         snapshot_policy: SnapshotPolicy::Never,
         max_in_snapshot_log_to_keep: u64::MAX,
         max_payload_entries: 4096,
+        // Calls are batched before they reach openraft, so it need not wait for more.
+        broadcast_submitted_on_append: Some(true),
         ..Config::default()
     };
     config.validate().map_err(io::Error::other)
