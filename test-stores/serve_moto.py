@@ -1,4 +1,4 @@
-"""Serves one of moto's services on loopback: serve_moto.py SERVICE PORT.
+"""Serves one of moto's services on loopback: serve_moto.py s3|dynamodb PORT.
 
 Requests take turns, because moto's conditional writes and transactions are not atomic.
 """
@@ -10,13 +10,18 @@ import threading
 from collections.abc import Iterable
 from wsgiref.types import StartResponse, WSGIEnvironment
 
-from moto.server import DomainDispatcherApplication, create_backend_app
+from moto.moto_server.werkzeug_app import (
+    DomainDispatcherApplication,
+    create_backend_app,
+)
 from werkzeug.serving import run_simple
 from werkzeug.wsgi import get_input_stream
 
 
 def main(service: str, port: str) -> None:
-    moto = DomainDispatcherApplication(lambda _: create_backend_app(service))
+    moto = DomainDispatcherApplication(
+        lambda _: create_backend_app("s3" if service == "s3" else "dynamodb")
+    )
     turn = threading.Lock()
 
     def serve(request: WSGIEnvironment, respond: StartResponse) -> Iterable[bytes]:
