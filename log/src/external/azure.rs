@@ -146,7 +146,7 @@ mod tests {
     #[test]
     fn each_way_of_naming_an_account_gives_its_endpoint_and_credential() {
         let public = "https://shop.blob.core.windows.net";
-        let cases: [(&[(&str, &str)], &str, Key); 4] = [
+        let cases: [(&[_], _, _); 4] = [
             (&[("AZURE_STORAGE_ACCOUNT", "shop"), ("AZURE_STORAGE_KEY", "a2V5")], public, Key::AccessKey),
             (
                 &[(CONNECTION_STRING, "AccountName=shop;AccountKey=a2V5==;EndpointSuffix=x.cn")],

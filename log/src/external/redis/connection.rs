@@ -30,7 +30,7 @@ pub(super) struct Connection {
 }
 
 enum Dialer {
-    Server(Client),
+    Server(Box<Client>),
     Cluster(Box<ClusterClient>),
 }
 
@@ -139,8 +139,10 @@ impl Dialer {
                 }
                 builder.retries(2).build().map(Box::new).map(Self::Cluster)
             }
-            ([server], Some(certificates)) => Client::build_with_tls(server.clone(), certificates).map(Self::Server),
-            ([server], None) => Client::open(server.clone()).map(Self::Server),
+            ([server], Some(certificates)) => {
+                Client::build_with_tls(server.clone(), certificates).map(Box::new).map(Self::Server)
+            }
+            ([server], None) => Client::open(server.clone()).map(Box::new).map(Self::Server),
             _ => return Err(Failure::invalid("several hosts need redis+cluster://")),
         };
         dialer.map_err(Failure::invalid)
