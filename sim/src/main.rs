@@ -2,6 +2,7 @@
 
 use std::io::{self, Write};
 use std::process::{Command, ExitCode, Stdio};
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use clap::Parser;
 use cornus_planted::Bug;
@@ -41,7 +42,16 @@ fn main() -> io::Result<ExitCode> {
 
 fn run_seeds(seeds: std::ops::Range<u64>, keep_going: bool) -> io::Result<bool> {
     let (mut total, mut passed, mut failed, mut out) = (Tally::new(), 0, 0, io::stdout());
+    static RUNNING: AtomicU64 = AtomicU64::new(0);
+    if cfg!(panic = "abort") {
+        std::panic::set_hook(Box::new(|panic| {
+            let seed = RUNNING.load(Ordering::Relaxed);
+            println!("seed {seed} failed: {panic}\nreplay it with: cargo run -p cornus-sim -- replay {seed}");
+        }));
+    }
     for seed in seeds {
+        // A release build aborts on a panic, so the seed must be named before that.
+        RUNNING.store(seed, Ordering::Relaxed);
         match simulate(seed, None) {
             Ok(tally) => {
                 passed += 1;

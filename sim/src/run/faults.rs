@@ -34,6 +34,8 @@ enum Fault {
     MidWrite(Mishap),
     FillDisk,
     HangDisk,
+    /// A storage node is wiped, and replaced or removed and added.
+    Renew,
 }
 
 impl Fault {
@@ -54,6 +56,7 @@ impl Fault {
         Self::MidWrite(Mishap::PowerCut),
         Self::FillDisk,
         Self::HangDisk,
+        Self::Renew,
     ];
 }
 
@@ -62,17 +65,30 @@ pub(super) struct Nemesis {
     /// The nodes and the clients.
     machines: Vec<Arc<Machine>>,
     down_until: Mutex<BTreeMap<String, Duration>>,
+    renewed: Mutex<Vec<String>>,
+    /// Two nodes wiped at once could be a majority.
+    renewing: tokio::sync::Mutex<()>,
 }
 
 impl Nemesis {
     pub(super) fn new(bed: &Testbed, clients: &[Arc<Machine>]) -> Self {
         let machines = bed.machines().chain(clients).cloned().collect();
-        Self { bed: bed.clone(), machines, down_until: Mutex::default() }
+        Self {
+            bed: bed.clone(),
+            machines,
+            down_until: Mutex::default(),
+            renewed: Mutex::default(),
+            renewing: Default::default(),
+        }
     }
 
     /// Whether a machine that has gone down may start again.
     pub(super) fn lets_start(&self, machine: &Machine) -> bool {
         self.down_until.lock().get(&machine.name).is_none_or(|&until| self.bed.world.now() >= until)
+    }
+
+    pub(super) fn has_renewed(&self, machine: &Machine) -> bool {
+        self.renewed.lock().contains(&machine.name)
     }
 
     /// Inflicts faults for this long, and returns once the last is undone.
@@ -123,7 +139,7 @@ impl Nemesis {
     async fn inflict(&self, fault: Fault) {
         let (bed, world) = (&self.bed, &self.bed.world);
         let mut victim = self.victim().await;
-        let on_disk = matches!(fault, Fault::MidWrite(_) | Fault::FillDisk | Fault::HangDisk);
+        let on_disk = matches!(fault, Fault::MidWrite(_) | Fault::FillDisk | Fault::HangDisk | Fault::Renew);
         if on_disk && bed.cluster.storage_node(&victim.name).is_err() {
             victim = bed.machine(world.pick(&bed.storage_names())).clone();
         }
@@ -171,6 +187,12 @@ impl Nemesis {
                 victim.drive.set_full(false);
             }
             Fault::HangDisk => victim.drive.hang_for(time),
+            Fault::Renew => {
+                if let (Ok(_alone), 3..) = (self.renewing.try_lock(), bed.cluster.storage.len()) {
+                    self.renewed.lock().push(victim.name.clone());
+                    super::members::renew(bed, &victim.name).await;
+                }
+            }
         }
     }
 

@@ -4,6 +4,7 @@ mod clients;
 mod faults;
 mod healed;
 mod lists;
+mod members;
 mod named_keys;
 mod shape;
 mod slots;
@@ -70,7 +71,8 @@ async fn supervise(bed: Testbed, clients: Arc<Clients>, nemesis: Arc<Nemesis>) {
     let is_due = |machine: &&Arc<crate::world::Machine>| machine.process().is_none() && nemesis.lets_start(machine);
     loop {
         for machine in bed.machines().filter(is_due) {
-            if let Some(error) = bed.error_of(&machine.name) {
+            let is_expected = |error: &String| nemesis.has_renewed(machine) && members::is_refusal(error);
+            if let Some(error) = bed.error_of(&machine.name).filter(|error| !is_expected(error)) {
                 assert!(machine.drive.gave_error(), "{} stopped with a sound disk: {error}", machine.name);
                 bed.world.count("stops on a disk error");
             }

@@ -17,6 +17,7 @@ const REACHED: &[&str] = &[
     "forgotten",
     "leader transfers",
     "lost writes",
+    "membership changes",
     "recalls",
     "removed files",
     "slots lost",
