@@ -26,7 +26,11 @@ enum Fault {
     Isolate,
     /// The machines fall into two sides.
     Split,
+    /// A machine's writes land, and it hears nothing until its calls to storage have given up.
+    Deafen,
     BreakStreams,
+    /// One machine's streams break again and again, so transactions lose locks while they are open.
+    Flap,
     StallStreams,
     Congest,
     JumpWallClock,
@@ -47,7 +51,9 @@ impl Fault {
         Self::Pause,
         Self::Isolate,
         Self::Split,
+        Self::Deafen,
         Self::BreakStreams,
+        Self::Flap,
         Self::StallStreams,
         Self::Congest,
         Self::JumpWallClock,
@@ -165,6 +171,19 @@ impl Nemesis {
             Fault::Isolate => cut_for(time, self.routes_of(&victim)).await,
             Fault::Split => cut_for(time, self.routes_across_a_split()).await,
             Fault::BreakStreams => self.routes_of(&victim).iter().for_each(|route| route.sever()),
+            Fault::Deafen => {
+                let timers = bed.cluster.timers;
+                let others = self.machines.iter().filter(|other| other.name != victim.name);
+                let inward = others.map(|other| bed.network.route(&other.name, &victim.name)).collect();
+                cut_for(timers.storage_call() + timers.attempt() * 2, inward).await;
+            }
+            Fault::Flap => {
+                let (routes, end) = (self.routes_of(&victim), world.now() + time);
+                while world.now() < end {
+                    routes.iter().for_each(|route| route.sever());
+                    env::sleep(world.up_to(bed.cluster.timers.unit() * 3)).await;
+                }
+            }
             Fault::StallStreams => self.routes_of(&victim).iter().for_each(|route| route.stall(world.up_to(time))),
             Fault::Congest => {
                 let (routes, most) = (self.routes_of(&victim), bed.cluster.timers.unit() * 4);

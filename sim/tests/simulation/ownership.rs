@@ -16,12 +16,12 @@ fn rule_7_a_paused_owner_that_wakes_neither_commits_nor_serves_a_stale_read() {
             writer.execute([Op::add(bed.key_on(0), 100)]).await.unwrap();
             let (id, owner) = (writer.id(), bed.machine("c0").process().unwrap());
 
+            // It hears neither of the fence nor of its successor, so only its lease stops it.
+            let news = ["s0", "s1", "s2", "c0b"].map(|from| bed.network.route(from, "c0"));
+            news.iter().for_each(|route| route.cut());
             owner.pause();
             let takeover = async || new.run([Op::put("new", "1")]).await.map_err(|error| error.to_string());
             bed.eventually(AMPLE, "the standby serves", takeover).await;
-            // It cannot learn that it was fenced, so only its lease stops it.
-            let from_storage: Vec<_> = bed.storage_names().iter().map(|name| bed.network.route(name, "c0")).collect();
-            from_storage.iter().for_each(|route| route.cut());
             owner.resume();
             let fresh = client(bed, "c0", protocol);
             let (read, written) = (fresh.run([Op::get("new")]).await, fresh.run(increments(bed, &[0])).await);
@@ -29,7 +29,7 @@ fn rule_7_a_paused_owner_that_wakes_neither_commits_nor_serves_a_stale_read() {
             assert!(refusal.contains("lease"), "{protocol}: {refusal}");
             assert!(written.is_err() && writer.commit().await.is_err(), "{protocol}");
 
-            from_storage.iter().for_each(|route| route.mend());
+            news.iter().for_each(|route| route.mend());
             settles(bed).await;
             assert_eq!(new.outcome(id).await.unwrap(), Outcome::Aborted, "{protocol}");
             assert_eq!(counters(bed, &new, &[0]).await.unwrap(), [1], "{protocol}");
