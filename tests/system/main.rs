@@ -13,6 +13,7 @@ mod chaos;
 mod conformance;
 mod experiment;
 mod external_stores;
+mod fixtures;
 mod from_outside;
 mod lifecycle;
 mod limits;

@@ -152,7 +152,7 @@ impl<'a> Run<'a> {
         let voters: Vec<_> = self.partitions.iter().map(voters).collect();
         let mut links = Links::survey(self.cluster, &self.monitor, &nodes, &voters).await;
         links.ping(&self.monitor).await?;
-        let load = sample::Load::new(self.options, links.rtt(), clients.len());
+        let load = sample::Load::new(self.options, links.rtt(), clients.len(), self.cluster.backend.as_deref());
         self.progress.stage("committing");
         self.keys.use_through(client);
         load.warm_up(&clients, &self.keys).await?;

@@ -41,8 +41,10 @@ pub(super) struct Samples {
 }
 
 impl Load {
-    pub(super) fn new(options: &Options, link: Duration, protocols: usize) -> Self {
-        let unasked = (link.div_duration_f64(LINK_PER_CLIENT) as usize).clamp(1, MOST_CLIENTS_UNASKED);
+    pub(super) fn new(options: &Options, link: Duration, protocols: usize, backend: Option<&str>) -> Self {
+        // Other stores' emulators take milliseconds a request, so clients would queue behind each other.
+        let most = if backend.is_none_or(|url| url.starts_with("redis")) { MOST_CLIENTS_UNASKED } else { 1 };
+        let unasked = (link.div_duration_f64(LINK_PER_CLIENT) as usize).clamp(1, most);
         let clients = options.clients.unwrap_or(unasked);
         Self {
             clients,

@@ -131,6 +131,21 @@ async fn expect(secured: &Secured, holder: &str, node: &str, allowed: &[Vec<Body
 }
 
 #[tokio::test]
+async fn membership_and_backup_need_an_administrator() {
+    let secured = &Secured::start("");
+    // A stale revision, so that it changes nothing if it is let through.
+    let configure = || vec![log(Call::ConfigureGroup(ConfigureGroup::default()))];
+    let handover = || vec![paxos(0, Paxos::Export(Export::default())), paxos(0, Paxos::Import(Import::default()))];
+    let backup = || vec![Body::Backup(BackupStep::default())];
+    for holder in ["client.shop", "node.c1"] {
+        expect(secured, holder, "s1", &[], &[configure(), handover()]).await;
+        expect(secured, holder, "c2", &[], &[backup()]).await;
+    }
+    expect(secured, "admin.root", "s1", &[configure()], &[]).await;
+    expect(secured, "admin.root", "c2", &[backup()], &[]).await;
+}
+
+#[tokio::test]
 async fn each_role_is_refused_what_it_may_not_do() {
     let secured = &Secured::start("");
     let raft = || vec![Body::Raft(RaftCall::default())];
