@@ -154,7 +154,9 @@ impl Retries {
             return Err(failure);
         }
         if env::now() >= *self.deadline.get_or_insert_with(|| env::now() + self.budget) {
-            return Err(Failure::unavailable(format_args!("storage is unavailable: {failure}")));
+            return Err(Failure::unavailable(format_args!(
+                "no majority of the storage nodes served the call: {failure}"
+            )));
         }
         env::sleep(env::jitter(self.pause)).await;
         self.pause = (self.pause * 2).min(self.longest);
@@ -163,6 +165,20 @@ impl Retries {
 
     /// After a rival's ballot: long enough for the rival to finish, whose last phase took `took`.
     pub(super) fn yield_to_rival(&mut self, took: Duration) {
-        self.pause = self.pause.max(took * 2);
+        // If this process was paused meanwhile, `took` says nothing of the network.
+        self.pause = self.pause.max((took * 2).min(self.budget / 5));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pause_of_the_process_does_not_become_the_back_off() {
+        let budget = Duration::from_secs(5);
+        let mut retries = Retries { deadline: None, budget, pause: Duration::ZERO, longest: Duration::ZERO };
+        retries.yield_to_rival(Duration::from_secs(3600));
+        assert_eq!(retries.pause, Duration::from_secs(1));
     }
 }

@@ -88,7 +88,8 @@ impl Drive {
     }
 
     pub fn wipe(&self) {
-        *self.state.lock() = State::default();
+        let mut state = self.state.lock();
+        *state = State { gave_error: state.gave_error, ..State::default() };
     }
 
     pub fn swap_with(&self, other: &Self) {

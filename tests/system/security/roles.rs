@@ -136,7 +136,7 @@ async fn membership_and_backup_need_an_administrator() {
     // A stale revision, so that it changes nothing if it is let through.
     let configure = || vec![log(Call::ConfigureGroup(ConfigureGroup::default()))];
     let handover = || vec![paxos(0, Paxos::Export(Export::default())), paxos(0, Paxos::Import(Import::default()))];
-    let backup = || vec![Body::Backup(BackupStep::default())];
+    let backup = || vec![Body::Backup(BackupStep { step: Some(backup_step::Step::Begin(Empty {})) })];
     for holder in ["client.shop", "node.c1"] {
         expect(secured, holder, "s1", &[], &[configure(), handover()]).await;
         expect(secured, holder, "c2", &[], &[backup()]).await;
