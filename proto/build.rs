@@ -6,7 +6,7 @@ const FILES: [&str; 5] =
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo:rerun-if-changed=cornus");
     println!("cargo:rerun-if-changed=grpc");
-    let mut builder = tonic_prost_build::configure().bytes(".");
+    let mut builder = tonic_prost_build::configure().bytes(".").boxed(".cornus.v1.PartitionMarks.config");
     for ordered in ["TxnId", "Position", "Ballot", "Sweep"] {
         builder = builder.type_attribute(format!(".cornus.v1.{ordered}"), "#[derive(PartialOrd, Ord)]");
     }

@@ -174,7 +174,7 @@ impl StateMachine for LogState {
             watermark: self.slots.watermark,
             covered: self.slots.covered,
             last_version: self.last_version,
-            config: Some(self.config.clone()),
+            config: Some(Box::new(self.config.clone())),
             ..PartitionMarks::default()
         };
         let (held, settled) = self.slots.clone().into_parts();
@@ -202,7 +202,7 @@ impl StateMachine for LogState {
             match item {
                 Item::Marks(marks) => {
                     (self.owner, self.last_version) = (marks.owner, marks.last_version);
-                    self.config = marks.config.unwrap_or_default();
+                    self.config = *marks.config.unwrap_or_default();
                     (self.slots.watermark, self.slots.covered) = (marks.watermark, marks.covered);
                 }
                 Item::Slot(Slot { txn, record }) => self.keep(txn, record),
