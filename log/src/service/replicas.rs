@@ -111,7 +111,8 @@ impl Shared {
             }
             self.endpoint.set_roster(Roster { cluster_id: theirs, ..Roster::default() });
         }
-        if theirs != self.endpoint.cluster_id() {
+        // A storage node may have reached a newcomer before that knew its cluster.
+        if theirs != self.endpoint.cluster_id() && !self.endpoint.roster().has_disk(link.remote().disk) {
             return Err(Failure::unavailable(format_args!("{name} belongs to another cluster")));
         }
         Ok(link)

@@ -211,3 +211,26 @@ fn with_no_majority_calls_fail_in_bounded_time_and_say_why() {
         });
     }
 }
+
+/// Group 0's leader asks every group whether it has let a leaver go, and its link to a newcomer can
+/// be older than the newcomer's place in the cluster.
+#[test]
+fn a_node_can_leave_once_a_replaced_one_leads() {
+    on(Layout { has_compute: false, ..Layout::new(5, 2, ms(10)) }, async |bed| {
+        let members = cornus_log::Members::new(&bed.observer());
+        let settled =
+            async || members.progress().await.map_err(|failure| failure.message)?.waiting_for().map_or(Ok(()), Err);
+        members.remove(&["s4".to_owned()]).await.unwrap();
+        bed.eventually(AMPLE, "s4 has left", settled).await;
+        members.replace("s1").await.unwrap();
+        bed.machine("s1").kill();
+        bed.machine("s1").drive.wipe();
+        bed.start("s1");
+        bed.eventually(AMPLE, "s1 is back", settled).await;
+        let leads =
+            async || bed.storage_status("s1").await.filter(|status| status.groups[1].serving).ok_or(String::new());
+        bed.eventually(AMPLE, "s1 leads partition 1", leads).await;
+        members.remove(&["s3".to_owned()]).await.unwrap();
+        bed.eventually(AMPLE, "s3 has left", settled).await;
+    });
+}
