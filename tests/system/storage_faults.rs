@@ -131,7 +131,7 @@ async fn a_damaged_or_missing_sled_folder_is_rebuilt() {
     let service = Service::start(quick()).await;
     service.write(0..10, MIB).await;
     let sled = service.file("s1", "sled");
-    let holds_rows = async || fs::read_dir(sled.join("blobs")).ok()?.next().map(drop);
+    let holds_rows = async || fs::read_dir(sled.join("shelf-0")).ok()?.next().map(drop);
     eventually("rows have gone to sled", holds_rows).await;
     service.local.kill("s1").unwrap();
     ["db", "conf"].iter().for_each(|name| fs::write(sled.join(name), [0xa5; 5000]).unwrap());

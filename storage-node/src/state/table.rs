@@ -131,7 +131,7 @@ mod tests {
             let mut table = Table::new(Arc::new(SledShelves::open(&folder.path().join("sled")).unwrap()));
             let (mut model, mut spilling) = (BTreeMap::new(), None);
             for (kind, key, value) in steps {
-                let (key, value) = (Bytes::from(vec![key]), value.map(|value| Bytes::from(vec![value])));
+                let (key, value) = (Bytes::from(vec![key]), value.map(|value| Bytes::from(vec![value; usize::from(value) * 128])));
                 if kind == 0 {
                     match spilling.take() {
                         None => spilling = Some(table.clone().spill().unwrap()),
