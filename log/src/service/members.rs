@@ -7,7 +7,10 @@ use std::collections::BTreeSet;
 
 use cornus_consensus::paxos::majority;
 use cornus_net::{Endpoint, Node, env};
-use cornus_proto::{Body, Empty, Failure, GroupConfig, Member, Roster, Seat, check_partition, limits, reply};
+use cornus_proto::{
+    AcceptorCall, Body, Empty, Failure, GroupConfig, Member, ReadOwner, Roster, Seat, acceptor_call, check_partition,
+    limits, reply,
+};
 use futures::future::{join_all, try_join_all};
 
 use super::RaftLog;
@@ -129,29 +132,47 @@ impl Members {
         let mut retries = self.0.replicas().retries();
         let mut tried = None;
         loop {
-            let (progress, config) = self.survey().await?;
+            let (progress, mut configs) = self.survey().await?;
             let mut roster = progress.roster.clone();
             // The last attempt may have won though it seemed to lose.
             if tried.is_some_and(|tried| follows_from(&roster, &tried)) {
                 return Ok(());
             }
             edit(&mut roster, &progress)?;
-            check_majorities(&progress, &roster)?;
+            let joined = join_all((0..).zip(&configs).map(|(partition, config)| self.joined(partition, config))).await;
+            check_majorities(&progress, &joined, &roster)?;
             roster.version += 1;
             tried = Some(roster.clone());
-            if self.0.configure_group(0, GroupConfig { roster: Some(roster), ..config }).await? {
+            if self.0.configure_group(0, GroupConfig { roster: Some(roster), ..configs.swap_remove(0) }).await? {
                 return Ok(());
             }
             retries.after(Failure::unavailable("other changes keep coming first")).await?;
         }
     }
 
-    /// Also gives group 0's configuration.
-    async fn survey(&self) -> Result<(Progress, GroupConfig)> {
+    /// The acceptors that serve in the partition's set. One that was down when the set began may be
+    /// up and not yet count.
+    async fn joined(&self, partition: u32, config: &GroupConfig) -> Vec<Member> {
+        let replicas = self.0.replicas();
+        let call = Some(acceptor_call::Call::ReadOwner(ReadOwner { partition }));
+        let look =
+            Body::Acceptor(AcceptorCall { partition, call, set: config.set, set_size: config.acceptors.len() as u32 });
+        let ask = |member: &Member| {
+            let answer = replicas
+                .link_to(member)
+                .map(|link| link.call_within(replicas.cluster().timers.attempt(), look.clone()));
+            let member = member.clone();
+            async move { answer.ok()?.await.ok().map(|_| member) }
+        };
+        join_all(config.acceptors.iter().map(ask).collect::<Vec<_>>()).await.into_iter().flatten().collect()
+    }
+
+    /// Also gives each group's configuration.
+    async fn survey(&self) -> Result<(Progress, Vec<GroupConfig>)> {
         let replicas = self.0.replicas();
         let mut retries = replicas.retries();
         loop {
-            let mut configs =
+            let configs =
                 try_join_all((0..self.0.partitions()).map(|partition| self.0.group_config(partition))).await?;
             let roster = match &configs[0].roster {
                 Some(roster) if configs.iter().all(|config| config.revision > 0) => roster.clone(),
@@ -179,7 +200,7 @@ impl Members {
                 replicas: configs.iter().map(|config| config.acceptors.clone()).collect(),
                 roster,
             };
-            return Ok((progress, configs.swap_remove(0)));
+            return Ok((progress, configs));
         }
     }
 
@@ -221,18 +242,18 @@ fn follows_from(roster: &Roster, written: &Roster) -> bool {
 
 /// A partition needs a majority of the replicas that it has to make the change, and of those that it
 /// gets to go on. A newcomer counts as up, since nothing changes before it has caught up.
-fn check_majorities(progress: &Progress, next: &Roster) -> Result<()> {
-    for (partition, now) in (0..).zip(&progress.replicas) {
+fn check_majorities(progress: &Progress, joined: &[Vec<Member>], next: &Roster) -> Result<()> {
+    for ((partition, now), joined) in (0..).zip(&progress.replicas).zip(joined) {
         let is_up = |member: &Member| progress.up.contains(&member.name) && next.has_disk(member.disk);
         let comes_up = |name: &String| next.seat(name).is_some_and(|seat| seat.member.disk == 0 || is_up(&seat.member));
         let then = next.placed(partition);
         for (up, of) in [
-            (now.iter().filter(|member| is_up(member)).count(), now.len()),
+            (joined.iter().filter(|member| is_up(member)).count(), now.len()),
             (then.iter().filter(|name| comes_up(name)).count(), then.len()),
         ] {
             if up < majority(of) {
                 return Err(Failure::invalid(format_args!(
-                    "refused: partition {partition} would lose its majority, with {up} of {of} replicas up"
+                    "refused: partition {partition} would lose its majority, with {up} of {of} replicas up and in step"
                 )));
             }
         }

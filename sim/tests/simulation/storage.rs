@@ -234,3 +234,22 @@ fn a_node_can_leave_once_a_replaced_one_leads() {
         bed.eventually(AMPLE, "s3 has left", settled).await;
     });
 }
+
+#[test]
+fn an_acceptor_that_missed_the_last_change_does_not_count_for_the_next() {
+    on(Layout { has_compute: false, ..Layout::new(4, 1, ms(10)) }, async |bed| {
+        let members = cornus_log::Members::new(&bed.observer());
+        let text = |failure: cornus_proto::Failure| failure.message;
+        let settled = async || members.progress().await.map_err(text)?.waiting_for().map_or(Ok(()), Err);
+        bed.eventually(AMPLE, "the cluster has formed", settled).await;
+        bed.machine("s1").kill();
+        members.remove(&["s3".to_owned()]).await.unwrap();
+        bed.eventually(AMPLE, "s3 has left", settled).await;
+        bed.start("s1");
+        bed.eventually(AMPLE, "s2 may be replaced", async || members.replace("s2").await.map_err(text)).await;
+        bed.machine("s2").kill();
+        bed.machine("s2").drive.wipe();
+        bed.start("s2");
+        bed.eventually(AMPLE, "s2 is back", settled).await;
+    });
+}
