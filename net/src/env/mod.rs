@@ -8,7 +8,9 @@
 mod time;
 
 use std::cell::RefCell;
+use std::pin::pin;
 use std::sync::Arc;
+use std::task::Context;
 use std::time::Duration;
 
 use futures::future::{AbortHandle, BoxFuture};
@@ -87,6 +89,12 @@ pub async fn blocking<T: Send + 'static>(job: impl FnOnce() -> T + Send + 'stati
         // The runtime is shutting down, and is about to drop this task.
         Err(_) => std::future::pending().await,
     }
+}
+
+/// Has the task polled again once the thread has done all that it can do at once. False under
+/// simulation, where work takes no time.
+pub(crate) fn defer(context: &mut Context<'_>) -> bool {
+    host().is_none() && pin!(tokio::task::yield_now()).poll(context).is_pending()
 }
 
 /// Lets other tasks run.

@@ -48,6 +48,7 @@ impl Transport for Grpc {
             .tcp_nodelay(true)
             .initial_stream_window_size(WINDOW_BYTES)
             .initial_connection_window_size(WINDOW_BYTES)
+            .max_frame_size(HTTP2_FRAME_BYTES)
             .connect()
             .await
             .map_err(|error| root_cause(&error))?;

@@ -55,6 +55,10 @@ impl Link {
     pub(super) fn greeted(&self, hello: Hello) {
         let endpoint = &self.0.endpoint;
         self.0.outbox.set_delay(endpoint.cluster().emulated_rtt(endpoint.name(), &hello.node) / 2);
+        // A storage node's messages come in batches anyway, and its appends must not wait for its own sync to start.
+        if hello.node != endpoint.name() && endpoint.hello().disk == 0 {
+            self.0.outbox.gather();
+        }
         self.0.remote.get_or_init(|| hello);
     }
 

@@ -25,6 +25,7 @@ struct Queue {
     messages: VecDeque<Queued>,
     bytes: usize,
     delay: Duration,
+    gathers: bool,
     closed: bool,
     waker: Option<Waker>,
 }
@@ -39,6 +40,12 @@ struct Queued {
 impl Outbox {
     pub(super) fn set_delay(&self, one_way: Duration) {
         self.0.lock().delay = one_way;
+    }
+
+    /// Holds each frame until the thread has nothing else to do. A write to a socket and the peer's
+    /// wake-up cost more than most messages do, so a busy node gains, and an idle one hardly waits.
+    pub(super) fn gather(&self) {
+        self.0.lock().gathers = true;
     }
 
     /// False if the link is closed, or so far behind that it must be.
@@ -67,13 +74,14 @@ impl Outbox {
     }
 
     pub(super) fn frames(self: Arc<Self>) -> super::Frames {
-        Box::pin(Outgoing { outbox: self, timer: PreciseTimer::default() })
+        Box::pin(Outgoing { outbox: self, timer: PreciseTimer::default(), gathered: false })
     }
 }
 
 struct Outgoing {
     outbox: Arc<Outbox>,
     timer: PreciseTimer,
+    gathered: bool,
 }
 
 impl Stream for Outgoing {
@@ -93,7 +101,11 @@ impl Stream for Outgoing {
         if let Some(due) = first.due {
             ready!(this.timer.poll_until(due, context));
             now = Some(env::now());
+        } else if queue.gathers && queue.bytes < FRAME_BYTES && !this.gathered && env::defer(context) {
+            this.gathered = true;
+            return Poll::Pending;
         }
+        this.gathered = false;
         let (mut envelopes, mut bytes) = (Vec::new(), 0);
         while let Some(next) = queue.messages.pop_front_if(|next| bytes < FRAME_BYTES && next.due <= now) {
             bytes += next.bytes;

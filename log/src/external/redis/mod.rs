@@ -38,7 +38,7 @@ use super::{Backend, format};
 use crate::{Capabilities, Checkpoints, Log, Result};
 
 /// Slots that one script decides or trims. The server does nothing else meanwhile.
-const STEP_SLOTS: usize = 1000;
+const STEP_SLOTS: usize = 250;
 const PAGE_SLOTS: usize = 256;
 const KEYS: [&str; 6] = ["states", "data", "live", "done", "marks", "blobs"];
 

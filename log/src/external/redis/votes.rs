@@ -1,12 +1,9 @@
 //! Sends a partition's concurrent `log_once` calls as one script.
 //!
-//! A batch is whatever was queued by the time its task runs, and a lone call is never delayed. A
-//! nearby server is mostly busy syncing, so there a batch also waits for the one before: that saves
-//! scripts and costs little. A distant one gets each batch at once.
+//! A batch is whatever the thread queues before it runs out of other work. It does not wait for the
+//! one before: the server syncs once for all that reached it during its last sync.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
 
 use cornus_net::env;
 use cornus_proto::{Failure, LogOnce, Record, State, limits};
@@ -21,8 +18,6 @@ use crate::external::format::VERSION;
 use crate::external::link::Link;
 
 const BATCH_SLOTS: usize = 256;
-/// A server is near if it answered the last batch this soon.
-const NEAR: Duration = Duration::from_millis(3);
 const WRITTEN: Value = Value::Int(0);
 
 type Waiting = (LogOnce, oneshot::Sender<Result<Record>>);
@@ -32,21 +27,11 @@ pub(super) struct Votes {
     connection: Arc<Connection>,
     link: Link,
     queue: Mutex<Vec<Waiting>>,
-    is_near: AtomicBool,
-    /// Held while a batch is at a nearby server.
-    turn: tokio::sync::Mutex<()>,
 }
 
 impl Votes {
     pub fn new(connection: Arc<Connection>, link: Link, states: String) -> Self {
-        Self {
-            states,
-            connection,
-            link,
-            queue: Mutex::default(),
-            is_near: AtomicBool::new(false),
-            turn: Default::default(),
-        }
+        Self { states, connection, link, queue: Mutex::default() }
     }
 
     pub async fn write(self: &Arc<Self>, write: LogOnce) -> Result<Record> {
@@ -63,10 +48,7 @@ impl Votes {
     }
 
     async fn flush(self: Arc<Self>) {
-        let _turn = match self.is_near.load(Ordering::Relaxed) {
-            true => env::timeout(NEAR, self.turn.lock()).await.ok(),
-            false => None,
-        };
+        env::yield_now().await;
         let mut batch = std::mem::take(&mut *self.queue.lock());
         loop {
             let mut bytes = 0;
@@ -83,9 +65,7 @@ impl Votes {
     }
 
     async fn send(self: Arc<Self>, batch: Vec<Waiting>) {
-        let sent = env::now();
         let answers = self.connection.run::<Vec<Value>>(self.link.deadline(), &self.call(&batch)).await;
-        self.is_near.store(sent.elapsed() < NEAR, Ordering::Relaxed);
         match answers {
             Ok(answers) => {
                 for ((write, sender), answer) in batch.into_iter().zip(answers) {
