@@ -43,7 +43,7 @@ impl Decisions {
     pub(crate) async fn run(&self, partition: u32, timers: Timers) -> Failure {
         loop {
             self.work.notified().await;
-            env::sleep(timers.unit() / 10).await;
+            env::sleep(timers.unit() / 5).await;
             let taken = std::mem::take(&mut self.queue.lock().0);
             for batch in taken.chunks(BATCH) {
                 let write = || self.log.log(LogDecisions { partition, decisions: batch.to_vec() });

@@ -97,6 +97,7 @@ impl Observed for Service {
             ("transactions_in_doubt", "Voted, and past the time-out with no decision", status.in_doubt),
             ("rows", "Rows in memory", status.rows),
             ("checkpoint_bytes", "The size of the partition's checkpoint", status.checkpoint_bytes),
+            ("checkpoint_backlog_bytes", "Committed writes that only the log holds", status.backlog_bytes),
             ("trim_blockers", "Partitions that keep this one from trimming", status.trim_held_by.len() as u64),
         ] {
             page.gauge(name, help, value);

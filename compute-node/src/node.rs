@@ -9,6 +9,7 @@ use cornus_log::Logs;
 use cornus_net::config::ComputeNode as Config;
 use cornus_net::{Endpoint, Link, Node, Server, env};
 use cornus_proto::{Failure, FailureKind};
+use futures::future::BoxFuture;
 
 use crate::ownership::Lease;
 use crate::recovery;
@@ -20,7 +21,7 @@ use crate::term::until_stored;
 #[derive(Debug, Clone, Copy)]
 #[non_exhaustive]
 pub struct Tuning {
-    /// This much change sets off a checkpoint before its time.
+    /// This much change sets off a checkpoint before its time, and twice as much slows writers.
     pub checkpoint_bytes: usize,
     /// The size of one stored piece of a checkpoint.
     pub segment_bytes: usize,
@@ -133,7 +134,12 @@ impl ComputeNode {
         }
     }
 
-    async fn own(&self, logs: &Logs, lease: &Arc<Lease>) -> Failure {
+    /// Boxed, so that its code is compiled once, here, and not in every crate that awaits it.
+    fn own<'a>(&'a self, logs: &'a Logs, lease: &'a Arc<Lease>) -> BoxFuture<'a, Failure> {
+        Box::pin(self.recover_and_serve(logs, lease))
+    }
+
+    async fn recover_and_serve(&self, logs: &Logs, lease: &Arc<Lease>) -> Failure {
         let (term, checkpoints) = match recovery::recover(&self.service, &self.routes, logs, lease, self.tuning).await {
             Ok(recovered) => recovered,
             Err(failure) => return failure,

@@ -139,6 +139,7 @@ impl Service {
             in_doubt: shard.in_doubt() as u64,
             trim_held_by: checkpoint::trim_held_by(&term),
             checkpoint_bytes: counters.checkpoint_bytes.load(Ordering::Relaxed),
+            backlog_bytes: shard.journal_bytes() as u64 + counters.checkpointing_bytes.load(Ordering::Relaxed),
             log_writes: counters.log_writes.load(Ordering::Relaxed),
             terminations: counters.terminations.load(Ordering::Relaxed),
             termination_total_us: counters.termination_us.load(Ordering::Relaxed),

@@ -48,6 +48,8 @@ pub(crate) struct Counters {
     pub(crate) terminations: AtomicU64,
     pub(crate) termination_us: AtomicU64,
     pub(crate) checkpoint_bytes: AtomicU64,
+    /// The writes that the checkpoint under way has taken.
+    pub(crate) checkpointing_bytes: AtomicU64,
 }
 
 impl Term {

@@ -49,13 +49,15 @@ pub(crate) fn plan(record: &Record) -> Result<Plan, Failure> {
     })
 }
 
-/// A complete yes or commit for `slot`. Parts that write nothing are left out.
-pub(crate) fn record(state: State, plan: &Plan, slot: u32, position: Position, mut parts: Vec<RedoPart>) -> Record {
+/// A complete yes or commit for `slot`. Parts that write nothing are left out, and the rest
+/// are only lent.
+pub(crate) fn record(state: State, plan: &Plan, slot: u32, position: Position, parts: &mut Vec<RedoPart>) -> Record {
     parts.retain(|part| !part.writes.is_empty());
     // This partition's checkpoints say nothing of another's data.
     let position = parts.iter().all(|part| part.partition == slot).then_some(position);
-    let data =
-        if parts.is_empty() { Bytes::new() } else { Redo { version: REDO_VERSION, parts }.encode_to_vec().into() };
+    let redo = Redo { version: REDO_VERSION, parts: std::mem::take(parts) };
+    let data = if redo.parts.is_empty() { Bytes::new() } else { redo.encode_to_vec().into() };
+    *parts = redo.parts;
     let participants = if planted(Bug::YesOmitsParticipants) { vec![slot] } else { plan.participants.clone() };
     Record {
         state: state.into(),
@@ -107,8 +109,8 @@ mod tests {
         fn a_changed_redo_record_gives_bounded_writes_or_an_error(offset: u32, at: prop::sample::Index, byte: u8) {
             let writes = vec![cornus_proto::Write { key: "k".into(), value: Some("v".into()), offset: Some(offset) }];
             let plan = Plan { protocol: Protocol::CORNUS, coordinator: 0, participants: vec![0] };
-            let parts = vec![RedoPart { writes, ..RedoPart::default() }];
-            let mut data = record(State::Yes, &plan, 0, Position::default(), parts).data.to_vec();
+            let mut parts = vec![RedoPart { writes, ..RedoPart::default() }];
+            let mut data = record(State::Yes, &plan, 0, Position::default(), &mut parts).data.to_vec();
             *at.get_mut(&mut data) = byte;
             if let Ok(Some(part)) = redo_part(&Record { data: data.into(), ..Record::default() }, 0) {
                 prop_assert!(part.writes.iter().all(|write| write.offset.unwrap_or(0) as usize <= cornus_proto::limits::VALUE_BYTES));

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use cornus_net::Cluster;
+use cornus_net::{Cluster, env};
 
 use super::tally::Tally;
 use super::{Pace, Row, TrialRow, Variant, driver};
@@ -17,6 +17,11 @@ use crate::workload::log::Slots;
 use crate::workload::tpcc::Tpcc;
 use crate::workload::transactions::Database;
 use crate::workload::ycsb::Ycsb;
+
+/// Less than sets a checkpoint off early, so it is no more than an ordinary run leaves.
+const SMALL_BACKLOG_BYTES: u64 = 16 << 20;
+/// Others may be writing to a shared cluster, and then the backlog never falls.
+const CHECKPOINTED_WITHIN: Duration = Duration::from_secs(30);
 
 pub struct Bench {
     data: Data,
@@ -67,8 +72,21 @@ impl Bench {
         Ok(Self { nodes: nodes.collect(), ..Self::shared(local.cluster(), workload, "").await? })
     }
 
+    /// Loading is over once checkpoints have taken the rows in, so that a measurement does not share
+    /// the disk with it.
     pub async fn load(&self) -> Result<()> {
-        either!(&self.data, database => database.load().await, _ => Ok(()))
+        either!(&self.data, database => database.load().await?, _ => return Ok(()));
+        let deadline = env::now() + CHECKPOINTED_WITHIN;
+        while self.largest_backlog().await > SMALL_BACKLOG_BYTES && env::now() < deadline {
+            env::sleep(Duration::from_millis(50)).await;
+        }
+        Ok(())
+    }
+
+    async fn largest_backlog(&self) -> u64 {
+        let status = self.monitor.status().await;
+        let owners = (0..status.partitions).filter_map(|partition| status.owner(partition));
+        owners.map(|(_, owner)| owner.backlog_bytes).max().unwrap_or(0)
     }
 
     /// A row for each variant. They take turns within each trial, and a different one goes first.

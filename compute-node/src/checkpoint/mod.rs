@@ -12,6 +12,7 @@ mod write;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use cornus_net::env;
@@ -67,11 +68,13 @@ impl Checkpointer {
         term.routes.announce(Serving { partition: term.partition, epoch: term.lease.epoch(), floor: self.last.floor });
     }
 
-    async fn checkpoint_and_trim(&mut self, term: &Term) -> Result<(), Failure> {
+    async fn checkpoint_and_trim(&mut self, term: &Arc<Term>) -> Result<(), Failure> {
         let covered = self.write(term).await?;
         let trim = self.trim(term, covered);
         let trimmed = term.logs.all().map(|log| until_stored(term.timers, move || log.trim(trim)));
-        futures::future::try_join_all(trimmed).await.map(drop)
+        futures::future::try_join_all(trimmed).await?;
+        term.counters.checkpointing_bytes.store(0, Ordering::Relaxed);
+        Ok(())
     }
 
     /// A slot may be forgotten once no partition can need it and no client may still ask for it.

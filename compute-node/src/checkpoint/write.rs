@@ -1,9 +1,11 @@
 //! Writes the next checkpoint.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
+use cornus_net::env;
 use cornus_proto::{Checkpoint, Failure, Position, Segment, SegmentRun, Sweep, Write, WriteBlob};
 use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
@@ -45,10 +47,13 @@ impl Writes<'_> {
 
 impl Checkpointer {
     /// Returns the earliest position that the new checkpoint does not cover.
-    pub(super) async fn write(&mut self, term: &Term) -> Result<Position, Failure> {
+    pub(super) async fn write(&mut self, term: &Arc<Term>) -> Result<Position, Failure> {
         let (cut, live) = {
             let mut shard = term.shard.lock();
-            (shard.cut(term), shard.rows().bytes())
+            term.counters.checkpointing_bytes.store(shard.journal_bytes() as u64, Ordering::Relaxed);
+            let cut = shard.cut(term);
+            shard.release_throttled(term, env::now());
+            (cut, shard.rows().bytes())
         };
         let journal = without_overwritten(cut.journal);
         let changed: usize = journal.iter().map(Write::weight).sum();

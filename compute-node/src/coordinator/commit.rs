@@ -179,17 +179,18 @@ impl Session {
         let (epoch, redo) =
             (participant.and_then(|participant| Some((participant.epoch, participant.redo.take()?))))
                 .ok_or_else(|| Failure::unavailable(format_args!("the lease on partition {slot} has lapsed")))?;
-        let record = wire::record(State::Yes, plan, slot, redo.position, vec![redo]);
+        let record = wire::record(State::Yes, plan, slot, redo.position, &mut vec![redo]);
         Ok(LogOnce { partition: slot, txn: self.id, record, epoch, first_writer: true, forward_to: Vec::new() })
     }
 
     /// The commit, with the writes of every participant that has not logged its own.
     fn decision_record(&mut self, plan: &Plan, slot: u32) -> Result<LogOnce, Failure> {
-        let parts: Vec<_> = self.participants.values_mut().filter_map(|participant| participant.redo.take()).collect();
+        let mut parts: Vec<_> =
+            self.participants.values_mut().filter_map(|participant| participant.redo.take()).collect();
         let own = parts.iter().find(|part| part.partition == slot).map(|part| part.position);
         let position = self.term.shard.lock().begin_logging(self.id, own);
         self.term.lease.check_write()?;
-        let record = wire::record(State::Commit, plan, slot, position, parts);
+        let record = wire::record(State::Commit, plan, slot, position, &mut parts);
         Ok(LogOnce {
             partition: slot,
             txn: self.id,

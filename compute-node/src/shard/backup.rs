@@ -132,11 +132,11 @@ impl Shard {
     pub(super) fn tend_freeze(&mut self, term: &Arc<Term>) {
         let Some(&Copy { lock, freezing: Some((_, since)), .. }) = self.backup.as_ref() else { return };
         if since.elapsed() >= term.timers.unit() {
-            self.time_out(term, |txn| !txn.committing && !txn.redo.is_empty() && txn.in_doubt_since.is_none());
+            self.time_out(term, |txn| !txn.committing && txn.writes() && txn.in_doubt_since.is_none());
         }
         let answer = if !self.txns.contains_key(&lock) {
             Failure::unavailable(format_args!("partition {} has a transaction in doubt", self.partition)).into()
-        } else if self.txns.values().all(|txn| txn.redo.is_empty()) {
+        } else if self.txns.values().all(|txn| !txn.writes()) {
             Body::Done(Empty {})
         } else {
             return;

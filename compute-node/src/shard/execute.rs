@@ -16,6 +16,8 @@ use cornus_planted::{Bug, planted};
 use cornus_proto::op::Action;
 use cornus_proto::{Body, Execute, Executed, Failure, FailureKind, Op, OpResult, Range, Row, TxnId, Write, limits};
 
+use super::changes::Changes;
+use super::key::Key;
 use super::locks::{Holders, Mode};
 use super::{Shard, Txn, rows};
 use crate::term::Term;
@@ -62,6 +64,8 @@ impl Shard {
             Err(failure) => return reply.send(failure),
         };
         txn.steps += 1;
+        txn.locked.reserve(request.ops.len());
+        let may_throttle = request.step == 0 && request.ops.iter().any(Op::writes);
         txn.blocked = Some(Execution {
             results: Vec::with_capacity(request.ops.len()),
             ops: request.ops,
@@ -70,7 +74,17 @@ impl Shard {
             reply,
             deadline: env::now() + term.timers.commit_step() * 2,
         });
+        if may_throttle && self.journal_bytes > 2 * term.tuning.checkpoint_bytes {
+            return self.throttled.push((id, env::now()));
+        }
         self.resume(term, id);
+    }
+
+    /// A bulk load would outrun the checkpoints, and storage would hold all that they lack in memory.
+    /// So a new writer waits for the next checkpoint to begin, but not so long that it times out.
+    pub(crate) fn release_throttled(&mut self, term: &Arc<Term>, since: Instant) {
+        let released = self.throttled.extract_if(.., |(_, began)| *began <= since).map(|(id, _)| id).collect();
+        self.wake(term, released);
     }
 
     fn admit(
@@ -185,17 +199,23 @@ impl Shard {
             holders.retain(|holder| self.txns.get(holder).is_some_and(|holder| !holder.committing));
         }
         self.get_past(id, txn, &holders, &op.key, may_pass)?;
-        if self.locks.grant(id, &op.key, mode) {
-            txn.locked.push(op.key.clone());
+        let key = Key::new(&op.key);
+        if self.locks.grant(id, &key, mode) {
+            txn.locked.push(key);
         }
         let current = || {
-            let passed = holders.iter().rev().filter_map(|holder| self.txns.get(holder)).map(|holder| &holder.staged);
-            let staged = std::iter::once(&txn.staged).chain(passed).find_map(|staged| staged.get(&op.key));
-            staged.map_or_else(|| self.rows.get(&op.key), Option::as_ref).cloned()
+            let passed = holders.iter().rev().filter_map(|holder| self.txns.get(holder)).map(|holder| &holder.changes);
+            let staged = std::iter::once(&txn.changes).chain(passed).find_map(|open| open.get(&op.key, &self.rows));
+            staged.unwrap_or_else(|| self.rows.get(&op.key).cloned())
         };
         let (before, value, offset) = match &op.action {
             Some(Action::Put(value)) => (None, Some(copy(value)), None),
             Some(Action::Delete(_)) => (None, None, None),
+            Some(Action::Patch(patch)) if holders.is_empty() && !txn.changes.has(&op.key) => {
+                let write = Write { key: copy(&op.key), value: Some(copy(&patch.bytes)), offset: Some(patch.offset) };
+                self.stage(txn, |changes| changes.push_patch(write))?;
+                return Ok(None);
+            }
             Some(Action::Patch(patch)) => (current(), Some(copy(&patch.bytes)), Some(patch.offset)),
             Some(Action::Append(tail)) => {
                 let before = current();
@@ -209,18 +229,15 @@ impl Shard {
         let write = Write { key: copy(&op.key), value, offset };
         let after = rows::written(before.as_ref(), &write);
         let result = after.clone().filter(|_| matches!(op.action, Some(Action::Add(_))));
-        self.stage(txn, write, after)?;
+        self.stage(txn, |changes| changes.push(write, after))?;
         Ok(result)
     }
 
-    fn stage(&mut self, txn: &mut Txn, write: Write, after: Option<Bytes>) -> Result<(), Failure> {
-        let size = |value: &Option<Bytes>| value.as_ref().map_or(0, Bytes::len);
-        let added = write.weight() - size(&write.value) * usize::from(write.offset.is_none()) + size(&after);
-        let freed = txn.staged.insert(write.key.clone(), after).map_or(0, |before| size(&before));
-        txn.redo.push(write);
-        txn.bytes = txn.bytes + added - freed;
-        self.open_bytes = self.open_bytes + added - freed;
-        limits::check("what the transaction changes in one partition", txn.bytes, 4 * limits::TXN_BYTES)?;
+    fn stage(&mut self, txn: &mut Txn, change: impl FnOnce(&mut Changes)) -> Result<(), Failure> {
+        self.open_bytes -= txn.changes.bytes();
+        change(&mut txn.changes);
+        self.open_bytes += txn.changes.bytes();
+        limits::check("what the transaction changes in one partition", txn.changes.bytes(), 4 * limits::TXN_BYTES)?;
         if self.open_bytes > limits::OPEN_BYTES || self.journal_bytes > JOURNAL_BYTES {
             return Err(Failure::overloaded(format_args!(
                 "partition {} has too many writes under way",
@@ -259,9 +276,7 @@ impl Shard {
     /// Locks the range up to the last row returned, so that no row can appear in it.
     fn scan(&mut self, id: TxnId, txn: &mut Txn, start: &Bytes, range: &Range) -> Result<Vec<Row>, Stop> {
         let limit = if range.limit == 0 { usize::MAX } else { range.limit as usize };
-        let own = txn.staged.range::<[u8], _>(rows::span(start, &range.end));
-        let mut committed =
-            self.rows.range(start, &range.end).filter(|(key, _)| !txn.staged.contains_key(key)).take(limit);
+        let mut committed = self.rows.range(start, &range.end).filter(|(key, _)| !txn.changes.has(key)).take(limit);
         let (mut found, mut bytes) = (BTreeMap::new(), 0);
         committed.try_for_each(|(key, value)| {
             bytes += size_of::<Row>() + key.len() + value.len();
@@ -269,7 +284,7 @@ impl Shard {
             limits::check("what the scan returns", bytes, limits::TXN_BYTES)
         })?;
         drop(committed);
-        found.extend(own.filter_map(|(key, value)| Some((key.clone(), value.clone()?))));
+        found.extend(txn.changes.range(start, &range.end, &self.rows));
         let rows: Vec<_> = found.into_iter().take(limit).map(|(key, value)| Row { key, value }).collect();
         let end = match rows.last() {
             Some(last) if rows.len() == limit => [&last.key[..], &[0]].concat().into(),

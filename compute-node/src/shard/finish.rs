@@ -7,6 +7,8 @@ use cornus_commit::{Decision, Effects, Participant, Protocol, Voting};
 use cornus_net::env;
 use cornus_proto::{Failure, FailureKind, TxnId, Write};
 
+use super::changes::Changes;
+use super::key::Key;
 use super::locks::Mode;
 use super::vote::vote_as_stranger;
 use super::{HeldBack, Logged, Shard, Txn};
@@ -48,9 +50,9 @@ impl Shard {
             }
         };
         earlier.into_iter().for_each(|holder| self.depend(id, &mut txn, holder));
-        let newly_locked = redo.writes.iter().filter(|write| self.locks.grant(id, &write.key, Mode::Exclusive));
-        txn.locked = newly_locked.map(|write| write.key.clone()).collect();
-        (txn.redo, txn.position, txn.committing) = (redo.writes, Some(redo.position), true);
+        let keys = redo.writes.iter().map(|write| Key::new(&write.key));
+        txn.locked = keys.filter(|key| self.locks.grant(id, key, Mode::Exclusive)).collect();
+        (txn.changes, txn.position, txn.committing) = (Changes::recovered(redo.writes), Some(redo.position), true);
         self.txns.insert(id, txn);
         self.carry_out(term, id, effects);
     }
@@ -79,11 +81,7 @@ impl Shard {
             term.record_decision(txn.protocol, id, commit);
         }
         if commit {
-            let redo = std::mem::take(&mut txn.redo);
-            if recovered {
-                redo.iter().for_each(|write| self.rows.apply(write));
-            }
-            std::mem::take(&mut txn.staged).into_iter().for_each(|(key, value)| self.rows.set(&key, value));
+            let redo = txn.changes.commit(&mut self.rows);
             self.journal(term, redo);
         }
         self.end(term, id, decision);
@@ -109,9 +107,9 @@ impl Shard {
     /// Frees the locks, and tells whoever waited.
     pub(super) fn end(&mut self, term: &Arc<Term>, id: TxnId, decision: Decision) {
         let Some(txn) = self.txns.remove(&id) else { return };
-        let Txn { locked, bytes, held_back, link, protocol, dependants, waiters, .. } = *txn;
+        let Txn { locked, changes, held_back, link, protocol, dependants, waiters, .. } = *txn;
         self.locks.release(id, locked);
-        self.open_bytes -= bytes;
+        self.open_bytes -= changes.bytes();
         match (held_back, link) {
             (Some(HeldBack::Vote(_)), Some(link)) => vote_as_stranger(term, id, protocol, link),
             (Some(HeldBack::Confirm(reply)), _) => {

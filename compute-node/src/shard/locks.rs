@@ -1,15 +1,20 @@
 //! The lock table: shared and exclusive locks on keys, and shared locks on ranges against phantoms.
 //! It only says who is in the way. What to do about that is the caller's business.
 
-use std::collections::BTreeMap;
-use std::collections::btree_map::Entry;
+use std::collections::BTreeSet;
+use std::collections::hash_map::Entry;
 use std::ops::RangeBounds;
 
 use bytes::Bytes;
 use cornus_proto::TxnId;
+use foldhash::HashMap;
 use smallvec::SmallVec;
 
+use super::key::Key;
 use super::rows::span;
+
+/// The keys stay in order until this many transactions have ended with no scan.
+const ORDER_KEPT_FOR: u32 = 1024;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Mode {
@@ -21,7 +26,9 @@ pub(super) type Holders = SmallVec<[TxnId; 2]>;
 
 #[derive(Default)]
 pub(super) struct Locks {
-    keys: BTreeMap<Bytes, SmallVec<[(TxnId, Mode); 1]>>,
+    keys: HashMap<Key, SmallVec<[(TxnId, Mode); 1]>>,
+    /// The keys in order, and the releases left before that is dropped. Only scans need it.
+    order: Option<(BTreeSet<Key>, u32)>,
     ranges: Vec<(TxnId, Bytes, Bytes)>,
 }
 
@@ -35,13 +42,18 @@ impl Locks {
         holders.filter(|holder| *holder != txn).collect()
     }
 
-    pub(super) fn in_the_way_of_range(&self, txn: TxnId, start: &[u8], end: &[u8]) -> Holders {
-        let holders = self.keys.range::<[u8], _>(span(start, end)).flat_map(|(_, holders)| holders);
+    pub(super) fn in_the_way_of_range(&mut self, txn: TxnId, start: &[u8], end: &[u8]) -> Holders {
+        let (order, left) = self.order.get_or_insert_with(|| (self.keys.keys().cloned().collect(), 0));
+        *left = ORDER_KEPT_FOR;
+        let holders = order.range::<[u8], _>(span(start, end)).filter_map(|key| self.keys.get(key)).flatten();
         holders.filter(|&&(holder, mode)| holder != txn && mode == Mode::Exclusive).map(|(holder, _)| *holder).collect()
     }
 
     /// Grants it whoever is in the way. True if the transaction had no lock on the key before.
-    pub(super) fn grant(&mut self, txn: TxnId, key: &Bytes, mode: Mode) -> bool {
+    pub(super) fn grant(&mut self, txn: TxnId, key: &Key, mode: Mode) -> bool {
+        if let Some((order, _)) = &mut self.order {
+            order.insert(key.clone());
+        }
         let holders = self.keys.entry(key.clone()).or_default();
         let before = holders.iter().position(|(holder, _)| *holder == txn).map(|index| holders.remove(index).1);
         holders.push((txn, before.map_or(mode, |before| before.max(mode))));
@@ -52,16 +64,18 @@ impl Locks {
         self.ranges.push((txn, start, end));
     }
 
-    pub(super) fn release(&mut self, txn: TxnId, keys: Vec<Bytes>) {
+    pub(super) fn release(&mut self, txn: TxnId, keys: Vec<Key>) {
         for key in keys {
             if let Entry::Occupied(mut holders) = self.keys.entry(key) {
                 holders.get_mut().retain(|(holder, _)| *holder != txn);
                 if holders.get().is_empty() {
-                    holders.remove();
+                    let (key, _) = holders.remove_entry();
+                    self.order.as_mut().map(|(order, _)| order.remove(&key));
                 }
             }
         }
         self.ranges.retain(|(holder, ..)| *holder != txn);
+        self.order = self.order.take().and_then(|(order, left)| Some((order, left.checked_sub(1)?)));
     }
 }
 
@@ -69,10 +83,27 @@ impl Locks {
 mod tests {
     use super::*;
 
+    #[test]
+    fn a_scan_meets_the_writers_in_its_range_however_long_ago_the_last_scan_was() {
+        let [scanner, early, late, other] = [1, 2, 3, 4].map(TxnId::first_at);
+        for releases in [0, ORDER_KEPT_FOR, ORDER_KEPT_FOR + 1] {
+            let mut locks = Locks::default();
+            locks.grant(early, &Key::new(b"b"), Mode::Exclusive);
+            locks.grant(other, &Key::new(b"c"), Mode::Shared);
+            locks.grant(other, &Key::new(b"e"), Mode::Exclusive);
+            assert_eq!(*locks.in_the_way_of_range(scanner, b"a", b"e"), [early]);
+            (0..releases).for_each(|_| locks.release(scanner, Vec::new()));
+            locks.grant(late, &Key::new(b"d"), Mode::Exclusive);
+            assert_eq!(*locks.in_the_way_of_range(scanner, b"a", b"e"), [early, late]);
+            locks.release(early, vec![Key::new(b"b")]);
+            assert_eq!(*locks.in_the_way_of_range(scanner, b"a", b"e"), [late]);
+        }
+    }
+
     /// A transaction that passes released locks reads the last writer's value.
     #[test]
     fn an_earlier_writers_range_lock_does_not_put_it_last() {
-        let (mut locks, key) = (Locks::default(), Bytes::from("k"));
+        let (mut locks, key) = (Locks::default(), Key::new(b"k"));
         let [first, second, third] = [1, 2, 3].map(TxnId::first_at);
         locks.grant_range(first, Bytes::new(), Bytes::new());
         locks.grant(first, &key, Mode::Exclusive);

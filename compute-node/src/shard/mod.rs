@@ -4,8 +4,10 @@
 //! transaction, and is taken up again by the event that it waits for.
 
 mod backup;
+mod changes;
 mod execute;
 mod finish;
+mod key;
 mod locks;
 mod rows;
 mod vote;
@@ -13,12 +15,13 @@ mod vote;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use bytes::Bytes;
+use changes::Changes;
 use cornus_commit::{Decision, Event, Participant, Plan, Protocol};
 use cornus_net::env::{self, Instant};
 use cornus_net::{Link, Reply};
 use cornus_proto::{Position, RedoPart, TxnId, Write};
 use execute::Execution;
+use key::Key;
 use locks::Locks;
 pub(crate) use rows::Rows;
 
@@ -36,6 +39,8 @@ pub(crate) struct Shard {
     /// Committed writes that no checkpoint has taken yet, in the order applied.
     journal: Vec<Write>,
     journal_bytes: usize,
+    /// Writers that wait for a checkpoint to take the journal, and since when.
+    throttled: Vec<(TxnId, Instant)>,
     /// No transaction below it is admitted.
     floor: TxnId,
     /// Commits that this node is logging as a coordinator. Checkpoints must not pass them.
@@ -58,11 +63,8 @@ struct Txn {
     /// Since when it has been running termination.
     in_doubt_since: Option<Instant>,
 
-    locked: Vec<Bytes>,
-    /// Each key that it wrote, as it would leave it.
-    staged: BTreeMap<Bytes, Option<Bytes>>,
-    redo: Vec<Write>,
-    bytes: usize,
+    locked: Vec<Key>,
+    changes: Changes,
     position: Option<Position>,
     /// Its slot needs the decision.
     logged: bool,
@@ -125,9 +127,7 @@ impl Txn {
             deadline,
             in_doubt_since: None,
             locked: Vec::new(),
-            staged: BTreeMap::new(),
-            redo: Vec::new(),
-            bytes: 0,
+            changes: Changes::default(),
             position: None,
             logged: false,
             committing: false,
@@ -140,15 +140,17 @@ impl Txn {
         })
     }
 
+    fn writes(&self) -> bool {
+        !self.changes.redo.is_empty()
+    }
+
     fn redo_part(&self, partition: u32) -> RedoPart {
-        RedoPart { partition, position: self.position.unwrap_or_default(), writes: self.redo.clone() }
+        RedoPart { partition, position: self.position.unwrap_or_default(), writes: self.changes.redo.clone() }
     }
 
     /// Whether its writes will be in another partition's log.
     fn needs_mark(&self, partition: u32) -> bool {
-        self.protocol.voting() == cornus_commit::Voting::WithDecision
-            && self.coordinator != partition
-            && !self.redo.is_empty()
+        self.protocol.voting() == cornus_commit::Voting::WithDecision && self.coordinator != partition && self.writes()
     }
 }
 
@@ -163,6 +165,7 @@ impl Shard {
             open_bytes: 0,
             journal: Vec::new(),
             journal_bytes: 0,
+            throttled: Vec::new(),
             floor,
             logging: BTreeMap::new(),
             marks,
@@ -178,6 +181,11 @@ impl Shard {
 
     pub(crate) fn rows(&self) -> &Rows {
         &self.rows
+    }
+
+    /// Committed, and not yet taken by a checkpoint.
+    pub(crate) fn journal_bytes(&self) -> usize {
+        self.journal_bytes
     }
 
     pub(crate) fn open(&self) -> usize {
@@ -214,6 +222,7 @@ impl Shard {
         let due =
             |txn: &Txn| txn.deadline <= now || txn.blocked.as_ref().is_some_and(|blocked| blocked.deadline <= now);
         self.time_out(term, due);
+        self.release_throttled(term, now - term.timers.unit() * 2);
         self.tend_freeze(term);
     }
 

@@ -1,11 +1,13 @@
 //! A partition's committed rows.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::ops::Bound;
-use std::sync::Arc;
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use cornus_proto::Write;
+use foldhash::HashMap;
+
+use super::key::Key;
 
 /// One table would stop the node for seconds whenever it grew.
 const TABLES: usize = 256;
@@ -13,15 +15,15 @@ const TABLES: usize = 256;
 /// Most operations name one key that exists, and a hash finds it in a few cache misses however many
 /// rows there are. The ordered index is touched only by scans, inserts and deletes.
 pub(crate) struct Rows {
-    tables: Vec<HashMap<Arc<[u8]>, Bytes>>,
-    order: BTreeSet<Arc<[u8]>>,
+    tables: Vec<HashMap<Key, Bytes>>,
+    order: BTreeSet<Key>,
     /// What writing them all would weigh.
     bytes: usize,
 }
 
 impl Default for Rows {
     fn default() -> Self {
-        Self { tables: vec![HashMap::new(); TABLES], order: BTreeSet::new(), bytes: 0 }
+        Self { tables: vec![HashMap::default(); TABLES], order: BTreeSet::new(), bytes: 0 }
     }
 }
 
@@ -63,7 +65,7 @@ impl Rows {
         let before = match (table.get_mut(key), value) {
             (Some(row), Some(value)) => Some(std::mem::replace(row, value)),
             (None, Some(value)) => {
-                let key = Arc::<[u8]>::from(key);
+                let key = Key::new(key);
                 self.order.insert(key.clone());
                 table.insert(key, value)
             }
@@ -76,6 +78,16 @@ impl Rows {
     }
 
     pub(crate) fn apply(&mut self, write: &Write) {
+        if let (Some(patch), Some(offset)) = (&write.value, write.offset)
+            && let Some(row) = self.tables[table_of(&write.key)].get_mut(&*write.key)
+            && offset as usize + patch.len() <= row.len()
+        {
+            // This copies the row only if a reader or the journal still holds it.
+            let mut patched = BytesMut::from(std::mem::take(row));
+            patched[offset as usize..][..patch.len()].copy_from_slice(patch);
+            *row = patched.freeze();
+            return;
+        }
         let before = write.offset.and_then(|_| self.get(&write.key));
         self.set(&write.key, written(before, write));
     }
@@ -90,13 +102,13 @@ impl Rows {
 }
 
 #[cfg(test)]
-mod tests {
+pub(super) mod tests {
     use proptest::prelude::*;
     use proptest::test_runner::RngSeed;
 
     use super::*;
 
-    fn write() -> impl Strategy<Value = Write> {
+    pub(in crate::shard) fn write() -> impl Strategy<Value = Write> {
         (prop::option::of(prop::collection::vec(1..9u8, 0..4)), prop::option::of(0..6u32)).prop_map(
             |(value, offset)| Write {
                 key: "k".into(),
@@ -104,6 +116,15 @@ mod tests {
                 value: value.map(Bytes::from),
             },
         )
+    }
+
+    #[test]
+    fn a_patch_leaves_a_value_that_was_read_as_it_was() {
+        let mut rows = Rows::default();
+        rows.set(b"k", Some(b"abc".to_vec().into()));
+        let read = rows.get(b"k").cloned();
+        rows.apply(&Write { key: "k".into(), value: Some("X".into()), offset: Some(1) });
+        assert_eq!((read, rows.get(b"k").cloned()), (Some("abc".into()), Some("aXc".into())));
     }
 
     proptest! {

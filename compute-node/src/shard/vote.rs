@@ -8,7 +8,7 @@ use cornus_commit::{Decision, Effect, Effects, Event, Plan, Protocol, SlotState,
 use cornus_net::{Link, Reply, env};
 use cornus_planted::{Bug, planted};
 use cornus_proto::txn_message::Kind;
-use cornus_proto::{Body, Empty, Failure, LogOnce, Record, State, TxnId, TxnMessage, WriteBlob};
+use cornus_proto::{Body, Empty, Failure, LogOnce, Record, RedoPart, State, TxnId, TxnMessage, WriteBlob};
 
 use super::execute::lost_locks;
 use super::{HeldBack, Shard};
@@ -126,8 +126,10 @@ impl Shard {
                 Effect::LogYes(_) | Effect::LogCommit(_) => {
                     let Some(plan) = txn.machine.plan() else { continue };
                     let state = if effect == Effect::LogYes(me) { State::Yes } else { State::Commit };
-                    let redo = txn.redo_part(me);
-                    let record = wire::record(state, plan, me, redo.position, vec![redo]);
+                    let (position, writes) = (txn.position.unwrap_or_default(), std::mem::take(&mut txn.changes.redo));
+                    let mut parts = vec![RedoPart { partition: me, position, writes }];
+                    let record = wire::record(state, plan, me, position, &mut parts);
+                    txn.changes.redo = parts.pop().map(|part| part.writes).unwrap_or_default();
                     let write = LogOnce {
                         partition: me,
                         txn: id,

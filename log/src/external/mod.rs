@@ -35,6 +35,7 @@ use target::Target;
 pub use target::Variables;
 
 use crate::{Checkpoints, Log, Logs, Result};
+use futures::future::BoxFuture;
 
 /// The stores that this build lacks. Each is behind the cargo feature of its name.
 pub const LEFT_OUT: &[&str] = &[
@@ -57,7 +58,12 @@ trait Backend: Log + Checkpoints {
     async fn plain_write(&self, name: &str, value: Bytes) -> Result<()>;
 }
 
-async fn connect(target: Target) -> Result<Arc<dyn Backend>> {
+/// Boxed, so that every store's client is compiled once, here.
+fn connect(target: Target) -> BoxFuture<'static, Result<Arc<dyn Backend>>> {
+    Box::pin(connect_by_scheme(target))
+}
+
+async fn connect_by_scheme(target: Target) -> Result<Arc<dyn Backend>> {
     match target.location.scheme.as_str() {
         "redis" | "rediss" | "redis+cluster" | "rediss+cluster" => redis::open(&target).await,
         "az" => kv::open(azure::store(&target)?, &target).await,

@@ -34,7 +34,17 @@ pub trait Observed: Send + Sync + 'static {
 
 /// [`grpc::serve`], with the operator's endpoints beside `routes`. If the node has a `metrics`
 /// address, the HTTP ones are there too, without TLS.
-pub async fn serve(listener: TcpListener, server: Server, routes: Routes, node: Arc<dyn Observed>) -> io::Result<()> {
+pub fn serve(
+    listener: TcpListener,
+    server: Server,
+    routes: Routes,
+    node: Arc<dyn Observed>,
+) -> futures::future::BoxFuture<'static, io::Result<()>> {
+    // Boxed, so that the HTTP stack is compiled once, here.
+    Box::pin(serve_all(listener, server, routes, node))
+}
+
+async fn serve_all(listener: TcpListener, server: Server, routes: Routes, node: Arc<dyn Observed>) -> io::Result<()> {
     let endpoint = server.endpoint().clone();
     let plain = async {
         let name = endpoint.name();
