@@ -34,6 +34,40 @@ pub trait File: Send + Sync {
     fn sync(&self) -> io::Result<()>;
 }
 
+/// Writes a large file from its start. Syncing as it goes keeps the log's own syncs from queueing
+/// behind one huge flush.
+pub(crate) struct PacedWriter {
+    file: Arc<dyn File>,
+    end: u64,
+    synced: u64,
+}
+
+impl PacedWriter {
+    const SYNC_EVERY_BYTES: u64 = 2 << 20;
+
+    pub(crate) fn new(file: Arc<dyn File>) -> Self {
+        Self { file, end: 0, synced: 0 }
+    }
+
+    pub(crate) fn end(&self) -> u64 {
+        self.end
+    }
+
+    pub(crate) fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
+        if self.end - self.synced >= Self::SYNC_EVERY_BYTES {
+            self.file.sync()?;
+            self.synced = self.end;
+        }
+        self.file.write_at(bytes, self.end)?;
+        self.end += bytes.len() as u64;
+        Ok(())
+    }
+
+    pub(crate) fn finish(self) -> io::Result<Arc<dyn File>> {
+        self.file.sync().map(|()| self.file)
+    }
+}
+
 /// An error for a file whose bytes cannot be trusted.
 pub fn damaged(path: &str, offset: u64, what: impl std::fmt::Display) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, format!("{path} is damaged at offset {offset}: {what}"))

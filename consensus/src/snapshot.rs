@@ -15,50 +15,67 @@ pub use cornus_proto::snapshot_item::Item;
 use cornus_proto::{Empty, SnapshotItem};
 use prost::Message;
 
-use crate::disk::{Disk, File, check_version, damaged};
+use crate::disk::{Disk, File, PacedWriter, check_version, damaged};
 
 const MAGIC: &[u8; 8] = b"CRNSNAP\0";
-const VERSION: u32 = 1;
 const HEADER_BYTES: usize = 12;
 const BLOCK_HEADER_BYTES: usize = 8;
 const BLOCK_BYTES: usize = 256 * 1024;
-/// Syncing as it goes keeps the log's own syncs from queueing behind one huge flush.
-const SYNC_EVERY_BYTES: u64 = 2 << 20;
 
 /// Files with this ending are unfinished, and are removed at start.
 pub const UNFINISHED: &str = ".tmp";
 
+/// A file gets the lowest version that can hold it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Version {
+    Whole = 1,
+    /// It refers to [packs](crate::packs), so it means nothing to another node.
+    WithPacks = 2,
+}
+
 /// Writes a whole snapshot and puts it durably in place of the last.
 pub fn write(disk: &dyn Disk, name: &str, items: impl Iterator<Item = io::Result<Item>>) -> io::Result<Arc<dyn File>> {
+    write_as(Version::Whole, disk, name, items)
+}
+
+pub(crate) fn write_as(
+    version: Version,
+    disk: &dyn Disk,
+    name: &str,
+    items: impl Iterator<Item = io::Result<Item>>,
+) -> io::Result<Arc<dyn File>> {
     let unfinished = format!("{name}{UNFINISHED}");
-    let file = disk.create(&unfinished)?;
-    file.write_at(&[&MAGIC[..], &VERSION.to_le_bytes()].concat(), 0)?;
-    let (mut offset, mut synced) = (HEADER_BYTES as u64, 0);
-    let mut block = vec![0; BLOCK_HEADER_BYTES];
-    let mut items = items.chain([Ok(Item::End(Empty {}))]).peekable();
-    while let Some(item) = items.next() {
-        SnapshotItem { item: Some(item?) }.encode_length_delimited(&mut block)?;
-        if block.len() < BLOCK_BYTES && items.peek().is_some() {
-            continue;
+    let mut file = PacedWriter::new(disk.create(&unfinished)?);
+    encode(version, items).try_for_each(|piece| file.append(&piece?))?;
+    let file = file.finish()?;
+    publish(disk, &unfinished, name).map(|()| file)
+}
+
+/// A file's bytes: the header, and then a block at a time.
+pub(crate) fn encode(
+    version: Version,
+    items: impl Iterator<Item = io::Result<Item>>,
+) -> impl Iterator<Item = io::Result<Vec<u8>>> {
+    let (mut items, mut offset) = (items.chain([Ok(Item::End(Empty {}))]), HEADER_BYTES as u64);
+    let mut next_block = move || {
+        let mut block = vec![0; BLOCK_HEADER_BYTES];
+        while block.len() < BLOCK_BYTES
+            && let Some(item) = items.next()
+        {
+            SnapshotItem { item: Some(item?) }.encode_length_delimited(&mut block)?;
         }
         let (header, payload) = block.split_at_mut(BLOCK_HEADER_BYTES);
         header[..4].copy_from_slice(&(payload.len() as u32).to_le_bytes());
         header[4..].copy_from_slice(&checksum(offset, payload));
-        file.write_at(&block, offset)?;
         offset += block.len() as u64;
-        block.truncate(BLOCK_HEADER_BYTES);
-        if offset - synced >= SYNC_EVERY_BYTES {
-            file.sync()?;
-            synced = offset;
-        }
-    }
-    publish(disk, &*file, &unfinished, name)?;
-    Ok(file)
+        Ok((block.len() > BLOCK_HEADER_BYTES).then_some(block))
+    };
+    let header = [&MAGIC[..], &(version as u32).to_le_bytes()].concat();
+    std::iter::once(Ok(header)).chain(std::iter::from_fn(move || next_block().transpose()))
 }
 
-/// Durably gives a finished file its name.
-pub fn publish(disk: &dyn Disk, file: &dyn File, from: &str, to: &str) -> io::Result<()> {
-    file.sync()?;
+/// Durably gives a synced file its name.
+pub(crate) fn publish(disk: &dyn Disk, from: &str, to: &str) -> io::Result<()> {
     disk.rename(from, to)?;
     disk.sync()
 }
@@ -81,7 +98,11 @@ impl Reader {
         if !header.starts_with(MAGIC) {
             return Err(damaged(&reader.path, 0, "it is not a snapshot"));
         }
-        check_version(&reader.path, u32::from_le_bytes([header[8], header[9], header[10], header[11]]), VERSION)?;
+        check_version(
+            &reader.path,
+            u32::from_le_bytes([header[8], header[9], header[10], header[11]]),
+            Version::WithPacks as u32,
+        )?;
         Ok(reader)
     }
 

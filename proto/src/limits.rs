@@ -25,6 +25,9 @@ pub const STREAM_QUEUE_BYTES: usize = 256 * MIB;
 pub const PAGE_BYTES: usize = MIB;
 /// Calls that one Raft group has taken and not answered.
 pub const GROUP_QUEUE_BYTES: usize = 64 * MIB;
+/// Named keys and blobs that a group's leader holds only in memory and in its write-ahead log. Past it
+/// more are refused.
+pub const UNSPILLED_BYTES: usize = 256 * MIB;
 /// Untrimmed slots of one partition in one log. Past it new votes are refused.
 pub const SLOT_BYTES: usize = 2048 * MIB;
 

@@ -5,32 +5,36 @@ use std::sync::{Arc, OnceLock};
 
 use cornus_consensus::Halt;
 use cornus_consensus::disk::Disk;
+use cornus_consensus::packs::{self, Packs};
 use cornus_consensus::raft::{Context, Group, Peers, RaftLog, StateMachine};
 use cornus_consensus::snapshot::{Item, UNFINISHED};
 use cornus_consensus::wal::{self, Replayed, Wal};
 use cornus_net::{Endpoint, Server, env};
 use cornus_proto::Identity;
 use cornus_proto::wal_record::Change;
-use futures::future::{join_all, try_join_all};
+use futures::future::{BoxFuture, join_all, try_join_all};
 
 use crate::acceptors::{Acceptors, Durable};
 use crate::service::Service;
-use crate::state::{LogState, Shelves};
+use crate::state::{Backing, LogState, Shelves};
 use crate::{compaction, identity, membership};
 
 /// Sizes that a simulation makes small, so that short runs reach snapshots.
 #[derive(Debug, Clone, Copy)]
 #[non_exhaustive]
 pub struct Tuning {
-    /// A busy node's log grows to this, or to the size of its state, before a snapshot.
+    /// A busy node's log grows to this, or in proportion to its state, before a snapshot.
     pub compact_bytes: u64,
-    /// A group keeps this much of its latest keys and blobs in memory before they go to its shelf.
+    /// A group keeps this much of its latest keys and blobs in memory before they go to disk.
     pub spill_bytes: usize,
+    /// A larger value goes to a pack. sled would rewrite its neighbours with it, and hold many times
+    /// its cache's size of them in memory.
+    pub shelf_value_bytes: usize,
 }
 
 impl Default for Tuning {
     fn default() -> Self {
-        Self { compact_bytes: 64 << 20, spill_bytes: 8 << 20 }
+        Self { compact_bytes: 64 << 20, spill_bytes: 8 << 20, shelf_value_bytes: 16 << 10 }
     }
 }
 
@@ -40,8 +44,7 @@ pub struct StorageNode {
     identity: Identity,
     logs: Vec<RaftLog>,
     disk: Arc<dyn Disk>,
-    shelves: Arc<dyn Shelves>,
-    tuning: Tuning,
+    backing: Arc<Backing>,
     halt: Halt,
 }
 
@@ -63,6 +66,9 @@ impl StorageNode {
         let (loading, of) = (disk.clone(), endpoint.clone());
         let Loaded { identity, replayed, logs, acceptors } = env::blocking(move || load(&*loading, &of)).await?;
         let halt = Halt::default();
+        let (listed, raised) = (disk.clone(), halt.clone());
+        let backing =
+            Arc::new(Backing { shelves, packs: env::blocking(|| Packs::open(listed, raised)).await?, tuning });
         let wal = Wal::start(disk.clone(), replayed, halt.clone());
         endpoint.set_disk(identity.disk);
         endpoint.set_roster(identity.roster.clone());
@@ -75,7 +81,7 @@ impl StorageNode {
             subscribers: Arc::default(),
             metrics: Default::default(),
         };
-        Ok(Self { service: Arc::new(service), identity, logs, disk, shelves, tuning, halt })
+        Ok(Self { service: Arc::new(service), identity, logs, disk, backing, halt })
     }
 
     pub(crate) fn service(&self) -> Arc<Service> {
@@ -94,7 +100,9 @@ impl StorageNode {
         move || {
             let service = service.upgrade();
             let groups = service.iter().flat_map(|service| service.groups());
-            groups.map(|group| group.with_state(|state| state.freeze()).collect()).collect()
+            groups
+                .map(|group| group.with_state(|state| packs::unpack(state.freeze(), state.packs())).collect())
+                .collect()
         }
     }
 
@@ -114,7 +122,12 @@ impl StorageNode {
         }
     }
 
-    async fn serve(&mut self) -> io::Result<()> {
+    /// Boxed, so that openraft is compiled once, here, and not in every crate that awaits it.
+    fn serve(&mut self) -> BoxFuture<'_, io::Result<()>> {
+        Box::pin(self.form_and_serve())
+    }
+
+    async fn form_and_serve(&mut self) -> io::Result<()> {
         let Service { endpoint, wal, starting, .. } = &*self.service;
         if self.identity.roster.cluster_id == 0 {
             let waiting = |reason: String| {
@@ -135,12 +148,13 @@ impl StorageNode {
         };
         let logs = (0..).zip(std::mem::take(&mut self.logs));
         let groups =
-            logs.map(|(number, log)| Group::start(number, context.clone(), log, LogState::new(self.shelves.clone())));
+            logs.map(|(number, log)| Group::start(number, context.clone(), log, LogState::new(self.backing.clone())));
         let groups = try_join_all(groups).await?;
+        self.backing.packs.give_up_unclaimed();
         self.service.groups.get_or_init(|| groups.into_iter().map(Arc::new).collect());
         tracing::info!("{} is up", endpoint.name());
         let following = membership::run(&self.service, &context.peers, self.disk.clone(), self.identity.clone());
-        tokio::try_join!(biased; compaction::run(&self.service, self.tuning), following).map(drop)
+        tokio::try_join!(biased; compaction::run(&self.service, &self.backing), following).map(drop)
     }
 }
 

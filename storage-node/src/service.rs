@@ -6,7 +6,7 @@ use cornus_consensus::raft::Group;
 use cornus_consensus::wal::Wal;
 use cornus_net::{Endpoint, Handler, Link, Reply, env};
 use cornus_proto::log_call::Call;
-use cornus_proto::{Body, Failure, FailureKind, Forwarded, GroupStatus, LogCall, Roster, StorageStatus};
+use cornus_proto::{Body, Failure, FailureKind, Forwarded, GroupStatus, LogCall, Roster, StorageStatus, limits};
 use parking_lot::Mutex;
 
 use crate::acceptors::Acceptors;
@@ -61,6 +61,9 @@ impl Service {
                     reply.send(answer);
                 });
             }
+            Call::WriteBlob(_) | Call::CompareAndSwap(_) if is_behind_with_rows(group) => {
+                reply.send(Failure::overloaded(format_args!("partition {partition} is written faster than its disk")));
+            }
             call if call.writes() => group.write(LogCall { call: Some(call) }, |answer| reply.send(answer)),
             call => {
                 let group = group.clone();
@@ -84,6 +87,10 @@ impl Service {
             wal_bytes: wal.bytes,
         }
     }
+}
+
+fn is_behind_with_rows(group: &Group<LogState>) -> bool {
+    group.is_serving() && group.with_state(|state| state.table().recent_bytes()) > limits::UNSPILLED_BYTES
 }
 
 impl Handler for Service {

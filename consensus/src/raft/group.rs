@@ -62,7 +62,7 @@ impl<M: StateMachine> Group<M> {
     /// `log` is what the write-ahead log held for this group, and `state` is empty.
     pub async fn start(number: u32, context: Context, log: RaftLog, state: M) -> io::Result<Self> {
         let replica = Replica::open(number, context.disk.clone(), context.wal.clone(), state).await?;
-        log.check_follows(replica.snapshot_extent().0).map_err(|lack| {
+        log.check_follows(replica.snapshot_index()).map_err(|lack| {
             let folder = context.disk.path("");
             io::Error::new(io::ErrorKind::InvalidData, format!("partition {number} in {folder} is incomplete: {lack}"))
         })?;
@@ -168,7 +168,7 @@ impl<M: StateMachine> Group<M> {
     /// The second half: drops the entries that the snapshot covers, but for any that a follower is
     /// being sent.
     pub async fn purge(&self) -> io::Result<()> {
-        let Some(index) = self.replica.snapshot_extent().0 else { return Ok(()) };
+        let Some(index) = self.replica.snapshot_index() else { return Ok(()) };
         self.raft.trigger().purge_log(index).await.map_err(io::Error::other)?;
         let limit = self.context.endpoint.cluster().timers.unit() / 6;
         let purged = |metrics: &openraft::RaftMetrics<_>| {
@@ -189,8 +189,9 @@ impl<M: StateMachine> Group<M> {
         self.log.first_segment()
     }
 
-    pub fn snapshot_bytes(&self) -> u64 {
-        self.replica.snapshot_extent().1
+    /// What a new snapshot would free on the disk.
+    pub fn replaceable_bytes(&self) -> u64 {
+        self.replica.replaceable_bytes()
     }
 
     /// All but what only the state machine knows.

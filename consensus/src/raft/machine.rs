@@ -16,7 +16,8 @@ use prost::Message;
 use super::codec::{decode_id, decode_membership, encode_id, encode_membership};
 use super::{LogId, Membership, Types};
 use crate::disk::{Disk, File};
-use crate::snapshot::{self, Item, Reader};
+use crate::packs::{self, Pack};
+use crate::snapshot::{self, Item, Reader, Version};
 use crate::wal::Wal;
 
 pub type Items = Box<dyn Iterator<Item = io::Result<Item>> + Send>;
@@ -28,6 +29,9 @@ pub trait StateMachine: Send + Sized + 'static {
     /// The state as it is now, returned quickly. The items are drawn on a blocking thread while
     /// later calls are applied, but never during [`Group::between_snapshots`](super::Group::between_snapshots).
     fn freeze(&self) -> Items;
+
+    /// The packs that its items would refer to now, in order.
+    fn packs(&self) -> Vec<Pack>;
 
     /// An empty state of the same kind.
     fn empty(&self) -> Self;
@@ -41,6 +45,15 @@ pub trait StateMachine: Send + Sized + 'static {
 pub(super) struct SnapshotFile {
     pub(super) file: Arc<dyn File>,
     pub(super) name: String,
+    /// Those that it refers to.
+    pub(super) packs: Vec<Pack>,
+}
+
+impl SnapshotFile {
+    /// The bytes of a file that holds the same and refers to no pack. It blocks, as do they.
+    pub(super) fn made_whole(self) -> io::Result<impl Iterator<Item = io::Result<Vec<u8>>>> {
+        Ok(snapshot::encode(Version::Whole, packs::unpack(Reader::new(self.file, self.name)?, self.packs)))
+    }
 }
 
 type Snapshot = SnapshotOf<Types, SnapshotFile>;
@@ -78,7 +91,7 @@ impl<M: StateMachine> Replica<M> {
         let replica = Self(Arc::new(shared));
         let opening = replica.clone();
         let load = move || match opening.0.disk.open(&opening.0.name)? {
-            Some(file) => opening.load(SnapshotFile { file, name: opening.0.name.clone() }),
+            Some(file) => opening.load(SnapshotFile { file, name: opening.0.name.clone(), packs: Vec::new() }),
             None => Ok(()),
         };
         env::blocking(load).await.map(|()| replica)
@@ -92,11 +105,22 @@ impl<M: StateMachine> Replica<M> {
         self.0.snapshotting.lock().await
     }
 
-    /// The last entry in the snapshot on disk, and the file's size.
-    pub(super) fn snapshot_extent(&self) -> (Option<u64>, u64) {
-        let snapshot = self.0.snapshot.lock();
-        let index = snapshot.as_ref().and_then(|snapshot| snapshot.meta.last_log_id).map(|id| id.index);
-        (index, snapshot.as_ref().and_then(|snapshot| snapshot.snapshot.file.size().ok()).unwrap_or(0))
+    /// The last entry in the snapshot on disk.
+    pub(super) fn snapshot_index(&self) -> Option<u64> {
+        Some(self.0.snapshot.lock().as_ref()?.meta.last_log_id?.index)
+    }
+
+    /// What a new snapshot would free: the last one's file, and the packs that only it holds.
+    /// Nothing if no entry has been applied since, for then none can be taken.
+    pub(super) fn replaceable_bytes(&self) -> u64 {
+        let (applied, snapshot) = (self.0.applied.lock(), self.0.snapshot.lock());
+        let Some(Snapshot { snapshot, .. }) = snapshot.as_ref().filter(|last| last.meta != applied.meta) else {
+            return 0;
+        };
+        let in_use = applied.state.packs();
+        let unused =
+            snapshot.packs.iter().filter(|pack| in_use.binary_search_by_key(&pack.number(), Pack::number).is_err());
+        snapshot.file.size().unwrap_or(0) + unused.map(Pack::bytes).sum::<u64>()
     }
 
     /// Makes a file the state and the current snapshot. It blocks.
@@ -106,11 +130,13 @@ impl<M: StateMachine> Replica<M> {
         let mut state = self.with_state(|state| state.empty());
         state.restore(&mut items)?;
         if source.name != *name {
-            snapshot::publish(&**disk, &*source.file, &source.name, name)?;
+            source.file.sync()?;
+            snapshot::publish(&**disk, &source.name, name)?;
         }
+        let snapshot = SnapshotFile { file: source.file, name: name.clone(), packs: state.packs() };
         let replaced = std::mem::replace(&mut *self.0.applied.lock(), Applied { state, meta: meta.clone() });
         drop(replaced);
-        *self.0.snapshot.lock() = Some(Snapshot { meta, snapshot: SnapshotFile { name: name.clone(), ..source } });
+        *self.0.snapshot.lock() = Some(Snapshot { meta, snapshot });
         Ok(())
     }
 }
@@ -184,9 +210,9 @@ impl<M: StateMachine> RaftSnapshotBuilder<Types> for Replica<M> {
 
     async fn build_snapshot(&mut self) -> io::Result<Snapshot> {
         let _exclusive = self.pause_snapshots().await;
-        let (meta, items) = {
+        let (meta, items, packs) = {
             let applied = self.0.applied.lock();
-            (applied.meta.clone(), applied.state.freeze())
+            (applied.meta.clone(), applied.state.freeze(), applied.state.packs())
         };
         // A snapshot must never be ahead of this replica's own log on disk.
         self.0.wal.durable().await?;
@@ -196,9 +222,11 @@ impl<M: StateMachine> RaftSnapshotBuilder<Types> for Replica<M> {
             membership: encode_membership(meta.last_membership.membership()),
         });
         let shared = self.0.clone();
-        let write = move || snapshot::write(&*shared.disk, &shared.name, std::iter::once(Ok(header)).chain(items));
+        let version = if packs.is_empty() { Version::Whole } else { Version::WithPacks };
+        let items = std::iter::once(Ok(header)).chain(items);
+        let write = move || snapshot::write_as(version, &*shared.disk, &shared.name, items);
         let file = env::blocking(write).await?;
-        let snapshot = Snapshot { meta, snapshot: SnapshotFile { file, name: self.0.name.clone() } };
+        let snapshot = Snapshot { meta, snapshot: SnapshotFile { file, name: self.0.name.clone(), packs } };
         let replaced = self.0.snapshot.lock().replace(snapshot.clone());
         // Closing the last handle on a large file frees its blocks, which takes a while.
         env::blocking(move || drop(replaced)).await;

@@ -1,9 +1,11 @@
 //! The calling side of Raft's messages, over streams that all groups share.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use cornus_net::{Endpoint, Link, Node, Peer, env};
 use cornus_proto::raft_call::Call;
 use cornus_proto::{
@@ -31,7 +33,7 @@ use crate::wal::Wal;
 /// What may be on its way to one follower of one group.
 pub(super) const APPENDS_IN_FLIGHT: usize = 4096;
 const BYTES_IN_FLIGHT: usize = 16 << 20;
-const CHUNK_BYTES: u64 = 512 * 1024;
+const CHUNK_BYTES: usize = 512 * 1024;
 const CHUNKS_IN_FLIGHT: usize = 8;
 
 /// A storage node's links to the others.
@@ -156,18 +158,26 @@ impl Follower {
 
     async fn send_snapshot(&self, vote: Vote, source: SnapshotFile) -> Rpc<SnapshotResponse<Types>> {
         let (link, transfer) = (self.link()?, env::random());
-        let size = source.file.size().map_err(unreachable)?;
         let chunk = |offset, bytes, last| Call::Snapshot(RaftSnapshotChunk { transfer, offset, bytes, last });
-        let mut in_flight = VecDeque::new();
-        for offset in (0..size).step_by(CHUNK_BYTES as usize) {
-            let (file, mut bytes) = (source.file.clone(), vec![0; CHUNK_BYTES.min(size - offset) as usize]);
-            let bytes =
-                env::blocking(move || file.read_at(&mut bytes, offset).map(|()| bytes)).await.map_err(unreachable)?;
-            in_flight.push_back(self.call(&link, &vote, chunk(offset, bytes.into(), false)));
-            if in_flight.len() > CHUNKS_IN_FLIGHT
-                && let Some(oldest) = in_flight.pop_front()
-            {
-                oldest.await?;
+        let mut pieces = env::blocking(move || source.made_whole()).await.map_err(unreachable)?;
+        let (mut in_flight, mut size) = (VecDeque::new(), 0);
+        loop {
+            let gathered;
+            (gathered, pieces) = env::blocking(move || (gather(&mut pieces), pieces)).await;
+            let mut bytes = gathered.map_err(unreachable)?;
+            if bytes.is_empty() {
+                break;
+            }
+            while !bytes.is_empty() {
+                let part = bytes.split_to(bytes.len().min(2 * CHUNK_BYTES));
+                let offset = size;
+                size += part.len() as u64;
+                in_flight.push_back(self.call(&link, &vote, chunk(offset, part, false)));
+                if in_flight.len() > CHUNKS_IN_FLIGHT
+                    && let Some(oldest) = in_flight.pop_front()
+                {
+                    oldest.await?;
+                }
             }
         }
         try_join_all(in_flight).await?;
@@ -179,6 +189,17 @@ impl Follower {
     fn retry_pause(&self) -> Duration {
         self.peers.endpoint.cluster().timers.unit() / 6
     }
+}
+
+/// The next pieces that make a chunk, or all that are left. It blocks.
+fn gather(pieces: &mut impl Iterator<Item = io::Result<Vec<u8>>>) -> io::Result<Bytes> {
+    let mut bytes = Vec::new();
+    while bytes.len() < CHUNK_BYTES
+        && let Some(piece) = pieces.next()
+    {
+        bytes.extend(piece?);
+    }
+    Ok(bytes.into())
 }
 
 impl RaftNetworkV2<Types> for Follower {

@@ -19,7 +19,7 @@ use super::network::APPENDS_IN_FLIGHT;
 use super::{Raft, StateMachine, Types, Vote};
 use crate::Halt;
 use crate::disk::Disk;
-use crate::snapshot::UNFINISHED;
+use crate::snapshot::{Item, UNFINISHED};
 
 pub(super) struct Service<M: StateMachine> {
     group: u32,
@@ -109,7 +109,8 @@ impl<M: StateMachine> Service<M> {
         let name = format!("raft-{}.incoming{UNFINISHED}", self.group);
         let (transfer, last) = (chunk.transfer, chunk.last);
         let write = move || {
-            let source = known.map_or_else(|| disk.create(&name).map(|file| SnapshotFile { file, name }), Ok)?;
+            let source = known
+                .map_or_else(|| disk.create(&name).map(|file| SnapshotFile { file, name, packs: Vec::new() }), Ok)?;
             source.file.write_at(&chunk.bytes, chunk.offset)?;
             source.file.sync().map(|()| source)
         };
@@ -123,8 +124,12 @@ impl<M: StateMachine> Service<M> {
         let (disk, checked) = (self.disk.clone(), source.clone());
         let check = move || {
             let (meta, mut items) = read_meta(&*disk, &checked)?;
-            items.try_for_each(|item| item.map(drop))?;
-            Ok::<_, io::Error>(meta)
+            while let Some(item) = items.next().transpose()? {
+                if let Item::Packed(_) = item {
+                    return Err(items.damaged("it refers to another node's files"));
+                }
+            }
+            Ok(meta)
         };
         let meta = env::blocking(check).await.map_err(Failure::unavailable)?;
         let installed = self.raft.install_full_snapshot(vote, Snapshot { meta, snapshot: source }).await;

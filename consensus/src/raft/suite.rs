@@ -13,6 +13,7 @@ use super::machine::Replica;
 use super::{Items, RaftLog, StateMachine, Types};
 use crate::Halt;
 use crate::disk::{Disk, OsDisk};
+use crate::packs::Pack;
 use crate::snapshot::Reader;
 use crate::wal::{self, Wal};
 
@@ -26,6 +27,10 @@ impl StateMachine for Stateless {
 
     fn freeze(&self) -> Items {
         Box::new(std::iter::empty())
+    }
+
+    fn packs(&self) -> Vec<Pack> {
+        Vec::new()
     }
 
     fn empty(&self) -> Self {

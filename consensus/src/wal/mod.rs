@@ -6,6 +6,7 @@
 
 mod replay;
 mod segment;
+mod spares;
 
 use std::collections::BTreeMap;
 use std::io;
@@ -19,6 +20,7 @@ use parking_lot::Mutex;
 use prost::Message;
 pub use replay::{Replayed, exists, replay};
 use segment::{FRAME_HEADER_BYTES, HEADER_BYTES, Segment};
+use spares::Spares;
 use tokio::sync::{Notify, oneshot};
 
 use crate::Halt;
@@ -56,6 +58,7 @@ pub struct Wal {
 struct Shared {
     disk: Arc<dyn Disk>,
     state: Mutex<State>,
+    spares: Arc<Spares>,
     work: Notify,
     sync_times: Latencies<0>,
 }
@@ -101,8 +104,13 @@ impl Wal {
             syncs: 0,
             sync_time: Duration::ZERO,
         };
-        let shared =
-            Arc::new(Shared { disk, state: Mutex::new(state), work: Notify::new(), sync_times: Latencies::default() });
+        let shared = Arc::new(Shared {
+            disk,
+            state: Mutex::new(state),
+            spares: Arc::default(),
+            work: Notify::new(),
+            sync_times: Latencies::default(),
+        });
         let writer = shared.clone();
         let writer = Task::spawn(async move { halt.raise(&writer.write_frames(tail).await) });
         Self { shared, _writer: Arc::new(writer) }
@@ -139,17 +147,26 @@ impl Wal {
         Ok(self.shared.state.lock().segment)
     }
 
-    /// Deletes the segments before this one, oldest first so that a crash leaves no gap.
-    pub async fn drop_before(&self, keep: u64) -> io::Result<()> {
+    /// Drops the segments before this one. If they held `busy_bytes`, their files are kept to be written over.
+    pub async fn drop_before(&self, keep: u64, busy_bytes: u64) -> io::Result<()> {
         let dropped = {
             let files = &mut self.shared.state.lock().files;
             let keep = keep.min(files.last_key_value().map_or(0, |(&last, _)| last));
             let kept = files.split_off(&keep);
             std::mem::replace(files, kept)
         };
-        let disk = self.shared.disk.clone();
-        let remove = move |number| disk.remove(&segment::name(number)).and_then(|()| disk.sync());
-        env::blocking(move || dropped.into_keys().try_for_each(remove)).await
+        let busy = dropped.values().map(|(_, length)| length).sum::<u64>() >= busy_bytes;
+        let shared = self.shared.clone();
+        env::blocking(move || shared.spares.retire(&*shared.disk, &Vec::from_iter(dropped.into_keys()), busy)).await
+    }
+
+    /// Deletes the files that were kept to be written over.
+    pub async fn drop_spares(&self) -> io::Result<()> {
+        if self.shared.spares.is_empty() {
+            return Ok(());
+        }
+        let shared = self.shared.clone();
+        env::blocking(move || shared.spares.keep_at_most(&*shared.disk, 0)).await
     }
 
     /// Reads a durable record back. It blocks. `None` if its segment has been dropped.
@@ -200,8 +217,9 @@ impl Shared {
             self.work.notified().await;
             let (callbacks, next_segment) = self.take_frame(&mut frame);
             if frame.len() > FRAME_HEADER_BYTES || next_segment != tail.number {
-                let disk = self.disk.clone();
-                let write = move || write_frame(&*disk, tail, &mut frame, next_segment).map(|wrote| (wrote, frame));
+                let (disk, spares) = (self.disk.clone(), self.spares.clone());
+                let write =
+                    move || write_frame(&*disk, &spares, tail, &mut frame, next_segment).map(|wrote| (wrote, frame));
                 let (sync_time, sealed_at);
                 ((tail, sync_time, sealed_at), frame) = match env::blocking(write).await {
                     Ok(wrote) => wrote,
@@ -244,6 +262,7 @@ impl Shared {
 /// Returns the segment for the next frame, the time that this one took, and where it ended.
 fn write_frame(
     disk: &dyn Disk,
+    spares: &Spares,
     mut tail: Segment,
     frame: &mut Vec<u8>,
     next: u64,
@@ -256,7 +275,7 @@ fn write_frame(
     }
     let end = tail.end;
     if next != tail.number {
-        let successor = Segment::create(disk, next, env::random())?;
+        let successor = spares.create(disk, next)?;
         tail.seal()?;
         tail = successor;
     }

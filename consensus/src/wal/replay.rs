@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
-use cornus_net::env;
 use cornus_proto::WalRecord;
 use prost::Message;
 
 use super::Location;
 use super::segment::{self, HEADER_BYTES, Segment};
+use super::spares::Spares;
 use crate::disk::{Disk, File, damaged};
 
 /// A log that has been read and checked, and is ready for [`Wal::start`](super::Wal::start).
@@ -27,7 +27,7 @@ pub fn exists(disk: &dyn Disk) -> io::Result<bool> {
 pub fn replay(disk: &dyn Disk, mut visit: impl FnMut(WalRecord, Location) -> io::Result<()>) -> io::Result<Replayed> {
     let numbers: Vec<_> = disk.list()?.iter().filter_map(|name| segment::number(name)).collect();
     let Some(&first) = numbers.first() else {
-        let tail = Segment::create(disk, 1, env::random())?;
+        let tail = Segment::create(disk, 1)?;
         return Ok(Replayed { files: BTreeMap::from([(1, (tail.file.clone(), tail.end))]), tail });
     };
     let mut files = BTreeMap::new();
@@ -52,6 +52,7 @@ pub fn replay(disk: &dyn Disk, mut visit: impl FnMut(WalRecord, Location) -> io:
         disk.remove(&segment::name(later))?;
     }
     tail.cut_tail()?;
+    Spares::remove_all(disk)?;
     disk.sync()?;
     Ok(Replayed { tail, files })
 }

@@ -11,6 +11,7 @@
 use std::io;
 use std::sync::Arc;
 
+use cornus_net::env;
 use cornus_planted::{Bug, planted};
 
 use crate::disk::{Disk, File, check_version, damaged};
@@ -45,18 +46,31 @@ pub(super) struct Segment {
 }
 
 impl Segment {
-    pub(super) fn create(disk: &dyn Disk, number: u64, salt: u64) -> io::Result<Self> {
+    pub(super) fn create(disk: &dyn Disk, number: u64) -> io::Result<Self> {
         const UNFINISHED: &str = "wal.tmp";
+        Self::begin(disk, UNFINISHED, disk.create(UNFINISHED)?, number, env::random())
+    }
+
+    /// Makes a dropped segment's file the next one. Its salts differ only in their lower halves, and a
+    /// CRC-32 never misses such a difference, so none of its old frames can pass for a new one.
+    pub(super) fn reuse(disk: &dyn Disk, spare: &str, number: u64) -> io::Result<Self> {
+        let Some(file) = disk.open(spare)? else { return Self::create(disk, number) };
+        let mut header = [0; HEADER_BYTES];
+        file.read_at(&mut header, 0)?;
+        let salt = u64::from(u32_at(&header, 24)) << 32 | u64::from(u32_at(&header, 20).wrapping_add(1));
+        Self::begin(disk, spare, file, number, salt)
+    }
+
+    fn begin(disk: &dyn Disk, unfinished: &str, file: Arc<dyn File>, number: u64, salt: u64) -> io::Result<Self> {
         let mut header = [&MAGIC[..], &VERSION.to_le_bytes(), &number.to_le_bytes(), &salt.to_le_bytes()].concat();
         header.extend(crc32fast::hash(&header).to_le_bytes());
-        let file = disk.create(UNFINISHED)?;
         file.write_at(&header, 0)?;
         file.sync()?;
-        disk.rename(UNFINISHED, &name(number))?;
+        disk.rename(unfinished, &name(number))?;
         disk.sync()?;
         let file = disk.open(&name(number))?.unwrap_or(file);
         let end = HEADER_BYTES as u64;
-        Ok(Self { number, file, end, last_read: end, salt, size: end })
+        Ok(Self { number, size: file.size()?, file, end, last_read: end, salt })
     }
 
     /// Passes each frame's payload and its offset to `visit`. Also says whether a seal ends them.

@@ -80,7 +80,7 @@ async fn records_are_read_back_from_where_they_were_put() {
         }
     }
     put.iter().for_each(|(record, at)| assert_eq!(wal.read(*at).unwrap().as_ref(), Some(record)));
-    wal.drop_before(2).await.unwrap();
+    wal.drop_before(2, u64::MAX).await.unwrap();
     assert_eq!(wal.read(put[0].1).unwrap(), None);
     let mut found = Vec::new();
     wal::replay(&*folder, |record, at| {
@@ -89,6 +89,30 @@ async fn records_are_read_back_from_where_they_were_put() {
     })
     .unwrap();
     assert_eq!(found, put[2..]);
+}
+
+#[tokio::test]
+async fn a_file_that_is_written_over_gives_none_of_its_old_records() {
+    let (folder, _) = three_frames().await;
+    let (wal, _) = open(&folder);
+    let size = folder.get(&segment(1)).len();
+    for number in 2..8 {
+        wal.rotate().await.unwrap();
+        wal.drop_before(number.into(), 0).await.unwrap();
+        // As long as the first old frame, so the others lie just where the next would.
+        write(&wal, &[number]).await;
+        assert_eq!(
+            folder.list().unwrap(),
+            ["lock".to_owned(), segment(u64::from(number) - 1).replace("log", "spare"), segment(number.into())]
+        );
+        let copy = Folder::new();
+        copy.put(&segment(number.into()), &folder.get(&segment(number.into())));
+        assert_eq!(replay(&copy).unwrap(), [number]);
+    }
+    assert!(folder.get(&segment(7)).len() >= size);
+    assert!(folder.get(&segment(7)).windows(2).any(|bytes| bytes == [8, 5]), "the file is not the first segment's");
+    wal.drop_spares().await.unwrap();
+    assert_eq!(folder.list().unwrap(), ["lock".to_owned(), segment(7)]);
 }
 
 #[tokio::test]
@@ -233,7 +257,9 @@ async fn a_crash_at_any_step_of_rotating_and_dropping_loses_nothing_acknowledged
             wal.append(&record(5));
             wal.durable().await?;
             acknowledged = 5;
-            wal.drop_before(3).await
+            wal.drop_before(2, 0).await?;
+            wal.rotate().await?;
+            wal.drop_before(3, u64::MAX).await
         };
         let finished = finished.await.is_ok();
         drop(wal);

@@ -22,6 +22,7 @@ pub(super) fn draw(world: &World) -> Testbed {
     };
     layout.storage_tuning.compact_bytes = world.pick(&[1 << 10, 8 << 10, 1 << 20]);
     layout.storage_tuning.spill_bytes = world.pick(&[256, 1 << 20]);
+    layout.storage_tuning.shelf_value_bytes = world.pick(&[8, 64, 1 << 14]);
     layout.compute_tuning.checkpoint_bytes = world.pick(&[256, 1 << 20]);
     layout.compute_tuning.segment_bytes = world.pick(&[128, 512, 1 << 16]);
     world.note(format_args!("{layout:?}"));

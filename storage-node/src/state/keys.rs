@@ -47,6 +47,7 @@ impl LogState {
                 page.next = Some(key.slice(1..));
                 break;
             }
+            let value = self.table.read(value)?;
             bytes += key.len() + value.len() + size_of::<Entry>();
             page.entries.push(entry(key.slice(1..), StoredKey::decode(value)?));
         }

@@ -1,8 +1,9 @@
 //! What a Raft group replicates: one partition's slots, owner, checkpoint blobs and named keys.
 //!
-//! Slots live for seconds, so they stay in memory. Blobs and keys live on, so they move to sled.
+//! Slots live for seconds, so they stay in memory. Blobs and keys live on, so they move to disk.
 
 mod keys;
+mod packed;
 mod shelf;
 mod table;
 
@@ -12,17 +13,19 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use cornus_consensus::Slots;
+use cornus_consensus::packs::Pack;
 use cornus_consensus::raft::{Items, StateMachine};
 use cornus_consensus::snapshot::{Item, Reader};
 use cornus_planted::{Bug, planted};
 use cornus_proto::log_call::Call;
 use cornus_proto::{
-    Blob, BlobNames, Body, Decided, Empty, Failure, GroupConfig, LogOnce, Owner, PartitionMarks, Record, Slot,
-    SlotPage, State, TableRow, TxnId, WriteBlob,
+    Blob, BlobNames, Body, Decided, Empty, Failure, GroupConfig, LogOnce, Owner, PackedRow, PartitionMarks, Record,
+    Slot, SlotPage, State, TableRow, TxnId, WriteBlob,
 };
 pub(crate) use shelf::SledShelves;
 pub use shelf::{MemoryShelves, Shelves};
-use table::Table;
+pub(crate) use table::Backing;
+use table::{Table, Value};
 
 /// The first byte of a row's key in the table.
 const BLOB: u8 = b'b';
@@ -44,9 +47,9 @@ pub(crate) struct LogState {
 }
 
 impl LogState {
-    pub(crate) fn new(shelves: Arc<dyn Shelves>) -> Self {
+    pub(crate) fn new(backing: Arc<Backing>) -> Self {
         let (owner, slots, blobs, config) = Default::default();
-        Self { owner, slots, table: Table::new(shelves), blobs, last_version: 0, config, table_bytes: 0 }
+        Self { owner, slots, table: Table::new(backing), blobs, last_version: 0, config, table_bytes: 0 }
     }
 
     pub(crate) fn slot_count(&self) -> u64 {
@@ -55,6 +58,11 @@ impl LogState {
 
     pub(crate) fn bytes(&self) -> u64 {
         (self.slots.bytes() + self.table_bytes) as u64
+    }
+
+    /// What a snapshot copies of its slots, and of its rows.
+    pub(crate) fn snapshot_bytes(&self) -> (u64, u64) {
+        (self.slots.bytes() as u64, (self.table_bytes as u64).saturating_sub(self.table.packed().saved_bytes()))
     }
 
     pub(crate) fn config(&self) -> &GroupConfig {
@@ -141,6 +149,14 @@ impl LogState {
         }
         self.table.put(key, value);
     }
+
+    fn restore_row(&mut self, key: Bytes, length: usize, value: Value) -> io::Result<()> {
+        if let Some((&BLOB, name)) = key.split_first() {
+            self.blobs.insert(String::from_utf8_lossy(name).into_owned(), key.len() + length);
+        }
+        self.table_bytes += key.len() + length;
+        self.table.load(key, value)
+    }
 }
 
 impl StateMachine for LogState {
@@ -179,11 +195,11 @@ impl StateMachine for LogState {
         };
         let (held, settled) = self.slots.clone().into_parts();
         let slots = held.chain(settled.map(|(txn, state)| (txn, Record::bare(state))));
-        let rows = self
-            .table
-            .clone()
-            .rows_from(Bytes::new())
-            .map(|row| row.map(|(key, value)| Item::Row(TableRow { key, value })));
+        let item = |(key, value)| match value {
+            Value::Here(value) => Item::Row(TableRow { key, value }),
+            Value::Packed(place) => Item::Packed(PackedRow { key, place }),
+        };
+        let rows = self.table.clone().rows_from(Bytes::new()).map(move |row| row.map(item));
         Box::new(
             [Item::Marks(marks)]
                 .into_iter()
@@ -193,8 +209,12 @@ impl StateMachine for LogState {
         )
     }
 
+    fn packs(&self) -> Vec<Pack> {
+        self.table.packed().packs()
+    }
+
     fn empty(&self) -> Self {
-        Self::new(self.table.shelves())
+        Self::new(self.table.backing())
     }
 
     fn restore(&mut self, items: &mut Reader) -> io::Result<()> {
@@ -206,13 +226,9 @@ impl StateMachine for LogState {
                     (self.slots.watermark, self.slots.covered) = (marks.watermark, marks.covered);
                 }
                 Item::Slot(Slot { txn, record }) => self.keep(txn, record),
-                Item::Row(TableRow { key, value }) => {
-                    let bytes = key.len() + value.len();
-                    if let Some((&BLOB, name)) = key.split_first() {
-                        self.blobs.insert(String::from_utf8_lossy(name).into_owned(), bytes);
-                    }
-                    self.table_bytes += bytes;
-                    self.table.load(&key, &value)?;
+                Item::Row(TableRow { key, value }) => self.restore_row(key, value.len(), Value::Here(value))?,
+                Item::Packed(PackedRow { key, place }) => {
+                    self.restore_row(key, place.length as usize, Value::Packed(place))?
                 }
                 _ => return Err(items.damaged("an item is out of place")),
             }
