@@ -33,6 +33,11 @@ impl Service {
         self.local.cluster().storage_node(node).unwrap().data_dir.join(name)
     }
 
+    fn files(&self, node: &str, ending: &str) -> impl Iterator<Item = PathBuf> {
+        let paths = fs::read_dir(self.file(node, "")).unwrap().map(|entry| entry.unwrap().path());
+        paths.filter(move |path| path.extension().is_some_and(|found| found == ending))
+    }
+
     async fn write(&self, keys: std::ops::Range<u8>, bytes: usize) {
         for key in keys {
             let write = async || self.keys.once(vec![key].into(), vec![key; bytes].into()).await.ok();
@@ -65,8 +70,7 @@ impl Service {
     /// Kills s1, and changes its latest log segment, which is given without its zeroed end.
     fn spoil_log(&self, change: impl FnOnce(&mut Vec<u8>)) -> PathBuf {
         self.local.kill("s1").unwrap();
-        let files = fs::read_dir(self.file("s1", "")).unwrap().map(|entry| entry.unwrap().path());
-        let path = files.filter(|path| path.extension().is_some_and(|ending| ending == "log")).max().unwrap();
+        let path = self.files("s1", "log").max().unwrap();
         let mut bytes = fs::read(&path).unwrap();
         bytes.truncate(bytes.iter().rposition(|&byte| byte != 0).unwrap() + 1);
         change(&mut bytes);
@@ -81,10 +85,7 @@ async fn a_lagging_replica_catches_up_from_a_large_snapshot() {
     let service = Service::start(spec()).await;
     service.local.kill("s1").unwrap();
     service.write(0..KEYS, MIB).await;
-    let has_compacted = |node| {
-        fs::metadata(service.file(node, "raft-0.snap")).is_ok_and(|file| file.len() > u64::from(KEYS) * MIB as u64)
-            && !service.file(node, FIRST_SEGMENT).exists()
-    };
+    let has_compacted = |node| !service.file(node, FIRST_SEGMENT).exists();
     eventually("the others have dropped the log that s1 lacks", async || {
         let version = service.keys.get("garbage".into()).await.ok()?.version;
         service.keys.compare_and_swap("garbage".into(), version, Some(vec![1; MIB].into())).await.ok()?;
@@ -92,6 +93,24 @@ async fn a_lagging_replica_catches_up_from_a_large_snapshot() {
     })
     .await;
     service.check(0..KEYS, MIB).await;
+}
+
+#[tokio::test]
+async fn large_values_stay_out_of_snapshots_and_damage_to_them_is_refused() {
+    let service = Service::start(quick()).await;
+    service.write(0..4, MIB).await;
+    let snapshot = service.file("s1", "raft-0.snap");
+    let of_version_2 = async || fs::read(&snapshot).ok().filter(|file| file.starts_with(b"CRNSNAP\0\x02"));
+    assert!(eventually("a snapshot refers to packs", of_version_2).await.len() < MIB);
+    service.local.kill_all();
+    service.check(0..4, MIB).await;
+    service.local.kill("s1").unwrap();
+    let pack = service.files("s1", "pack").min().unwrap();
+    let mut bytes = fs::read(&pack).unwrap();
+    bytes[1000] ^= 1;
+    fs::write(&pack, bytes).unwrap();
+    let line = service.refusal().await;
+    assert!(line.contains(&format!("{} is damaged at offset 12", pack.display())), "{line}");
 }
 
 #[tokio::test]
@@ -128,17 +147,18 @@ async fn damage_before_the_tail_is_refused_with_its_file_and_offset() {
 
 #[tokio::test]
 async fn a_damaged_or_missing_sled_folder_is_rebuilt() {
+    const BYTES: usize = 16_000;
     let service = Service::start(quick()).await;
-    service.write(0..10, MIB).await;
+    service.write(0..100, BYTES).await;
     let sled = service.file("s1", "sled");
-    let holds_rows = async || fs::read_dir(sled.join("shelf-0")).ok()?.next().map(drop);
+    let holds_rows = async || (fs::metadata(sled.join("db")).ok()?.len() > 50 * BYTES as u64).then_some(());
     eventually("rows have gone to sled", holds_rows).await;
     service.local.kill("s1").unwrap();
     ["db", "conf"].iter().for_each(|name| fs::write(sled.join(name), [0xa5; 5000]).unwrap());
-    service.check(0..10, MIB).await;
+    service.check(0..100, BYTES).await;
     service.local.kill("s1").unwrap();
     fs::remove_dir_all(&sled).unwrap();
-    service.check(0..10, MIB).await;
+    service.check(0..100, BYTES).await;
 }
 
 #[tokio::test]

@@ -155,7 +155,7 @@ fn take_weight(writes: &mut impl Iterator<Item = Write>, weight: usize) -> Vec<W
 fn next_rows(term: &Term, sweep: &mut Sweep, weight: usize) -> Vec<Write> {
     let (shard, from) = (term.shard.lock(), sweep.next_key.clone());
     let rows = shard.rows().range(&from, &[]);
-    let mut rows = rows.map(|(key, value)| Write { key, value: Some(value.clone()), offset: None });
+    let mut rows = rows.map(|(key, value)| Write { key, value: Some(value), offset: None });
     let taken = take_weight(&mut rows, weight);
     *sweep = match rows.next() {
         Some(next) => Sweep { lap: sweep.lap, next_key: next.key },

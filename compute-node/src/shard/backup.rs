@@ -121,7 +121,7 @@ impl Shard {
                 page.next = Some(key);
                 break;
             }
-            let row = Write { key, value: Some(value.clone()), offset: None };
+            let row = Write { key, value: Some(value), offset: None };
             bytes += row.weight();
             page.writes.push(row);
         }

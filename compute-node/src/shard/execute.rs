@@ -8,13 +8,15 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use cornus_commit::{Participant, Voting};
 use cornus_net::Reply;
 use cornus_net::env::{self, Instant};
 use cornus_planted::{Bug, planted};
 use cornus_proto::op::Action;
-use cornus_proto::{Body, Execute, Executed, Failure, FailureKind, Op, OpResult, Range, Row, TxnId, Write, limits};
+use cornus_proto::{
+    Body, Execute, Executed, Failure, FailureKind, Op, OpResult, Patch, Range, Row, TxnId, Write, limits,
+};
 
 use super::changes::Changes;
 use super::key::Key;
@@ -30,6 +32,7 @@ pub(super) struct Execution {
     ops: Vec<Op>,
     results: Vec<OpResult>,
     result_bytes: usize,
+    scratch: Scratch,
     /// Its results stay hidden until it commits, so it may read what others have not yet committed.
     may_pass: bool,
     reply: Reply,
@@ -52,13 +55,28 @@ fn conflict(key: &[u8]) -> Failure {
     Failure::new(FailureKind::Conflict, format_args!("another transaction holds a lock on {shown:?}"))
 }
 
-/// What is kept must not pin the message that it came in.
-fn copy(bytes: &[u8]) -> Bytes {
-    Bytes::copy_from_slice(bytes)
+/// One allocation for a request's written keys and patches. They last until a checkpoint, and so
+/// must not pin the message that they came in.
+struct Scratch(BytesMut);
+
+impl Scratch {
+    fn new(ops: &[Op]) -> Self {
+        let kept = |op: &Op| match &op.action {
+            Some(Action::Patch(Patch { bytes, .. }) | Action::Append(bytes)) => op.key.len() + bytes.len(),
+            _ => op.key.len(),
+        };
+        Self(BytesMut::with_capacity(ops.iter().filter(|op| op.writes()).map(kept).sum()))
+    }
+
+    fn keep(&mut self, bytes: &[u8]) -> Bytes {
+        self.0.extend_from_slice(bytes);
+        self.0.split().freeze()
+    }
 }
 
 impl Shard {
     pub(crate) fn execute(&mut self, term: &Arc<Term>, id: TxnId, coordinator: u32, request: Execute, reply: Reply) {
+        self.rows.warm(&request.ops);
         let txn = match self.admit(term, id, coordinator, &request, &reply) {
             Ok(txn) => txn,
             Err(failure) => return reply.send(failure),
@@ -67,6 +85,7 @@ impl Shard {
         txn.locked.reserve(request.ops.len());
         let may_throttle = request.step == 0 && request.ops.iter().any(Op::writes);
         txn.blocked = Some(Execution {
+            scratch: Scratch::new(&request.ops),
             results: Vec::with_capacity(request.ops.len()),
             ops: request.ops,
             result_bytes: 0,
@@ -183,7 +202,10 @@ impl Shard {
             op.validate()?;
             let result = match &op.action {
                 Some(Action::Scan(range)) => OpResult { value: None, rows: self.scan(id, txn, &op.key, range)? },
-                _ => OpResult { value: self.run_op(id, txn, op, execution.may_pass)?, rows: Vec::new() },
+                _ => {
+                    let value = self.run_op(id, txn, op, execution.may_pass, &mut execution.scratch)?;
+                    OpResult { value, rows: Vec::new() }
+                }
             };
             execution.result_bytes += result.bytes();
             limits::check("what the operations return", execution.result_bytes, limits::TXN_BYTES)?;
@@ -192,7 +214,14 @@ impl Shard {
         Ok(())
     }
 
-    fn run_op(&mut self, id: TxnId, txn: &mut Txn, op: &Op, may_pass: bool) -> Result<Option<Bytes>, Stop> {
+    fn run_op(
+        &mut self,
+        id: TxnId,
+        txn: &mut Txn,
+        op: &Op,
+        may_pass: bool,
+        scratch: &mut Scratch,
+    ) -> Result<Option<Bytes>, Stop> {
         let mode = if matches!(op.action, Some(Action::Get(_))) { Mode::Shared } else { Mode::Exclusive };
         let mut holders = self.locks.in_the_way(id, &op.key, mode);
         if mode == Mode::Shared && planted(Bug::ReadsPassVotedLocks) {
@@ -206,27 +235,31 @@ impl Shard {
         let current = || {
             let passed = holders.iter().rev().filter_map(|holder| self.txns.get(holder)).map(|holder| &holder.changes);
             let staged = std::iter::once(&txn.changes).chain(passed).find_map(|open| open.get(&op.key, &self.rows));
-            staged.unwrap_or_else(|| self.rows.get(&op.key).cloned())
+            staged.unwrap_or_else(|| self.rows.read(&op.key))
         };
         let (before, value, offset) = match &op.action {
-            Some(Action::Put(value)) => (None, Some(copy(value)), None),
+            Some(Action::Put(value)) => (None, Some(Bytes::copy_from_slice(value)), None),
             Some(Action::Delete(_)) => (None, None, None),
             Some(Action::Patch(patch)) if holders.is_empty() && !txn.changes.has(&op.key) => {
-                let write = Write { key: copy(&op.key), value: Some(copy(&patch.bytes)), offset: Some(patch.offset) };
+                let write = Write {
+                    key: scratch.keep(&op.key),
+                    value: Some(scratch.keep(&patch.bytes)),
+                    offset: Some(patch.offset),
+                };
                 self.stage(txn, |changes| changes.push_patch(write))?;
                 return Ok(None);
             }
-            Some(Action::Patch(patch)) => (current(), Some(copy(&patch.bytes)), Some(patch.offset)),
+            Some(Action::Patch(patch)) => (current(), Some(scratch.keep(&patch.bytes)), Some(patch.offset)),
             Some(Action::Append(tail)) => {
                 let before = current();
                 let length = before.as_ref().map_or(0, Bytes::len);
                 limits::check("the value", length + tail.len(), limits::VALUE_BYTES)?;
-                (before, Some(copy(tail)), Some(length as u32))
+                (before, Some(scratch.keep(tail)), Some(length as u32))
             }
             Some(Action::Add(delta)) => (None, Some(add(&op.key, current(), *delta)?), None),
             _ => return Ok(current()),
         };
-        let write = Write { key: copy(&op.key), value, offset };
+        let write = Write { key: scratch.keep(&op.key), value, offset };
         let after = rows::written(before.as_ref(), &write);
         let result = after.clone().filter(|_| matches!(op.action, Some(Action::Add(_))));
         self.stage(txn, |changes| changes.push(write, after))?;
@@ -280,7 +313,7 @@ impl Shard {
         let (mut found, mut bytes) = (BTreeMap::new(), 0);
         committed.try_for_each(|(key, value)| {
             bytes += size_of::<Row>() + key.len() + value.len();
-            found.insert(key, value.clone());
+            found.insert(key, value);
             limits::check("what the scan returns", bytes, limits::TXN_BYTES)
         })?;
         drop(committed);

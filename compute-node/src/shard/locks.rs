@@ -15,6 +15,7 @@ use super::rows::span;
 
 /// The keys stay in order until this many transactions have ended with no scan.
 const ORDER_KEPT_FOR: u32 = 1024;
+const SMALL_TABLE: usize = 1024;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Mode {
@@ -73,6 +74,10 @@ impl Locks {
                     self.order.as_mut().map(|(order, _)| order.remove(&key));
                 }
             }
+        }
+        // A table that a bulk load has left large would miss the cache on every lock.
+        if self.keys.capacity() > SMALL_TABLE.max(16 * self.keys.len()) {
+            self.keys.shrink_to(SMALL_TABLE.max(4 * self.keys.len()) / 2);
         }
         self.ranges.retain(|(holder, ..)| *holder != txn);
         self.order = self.order.take().and_then(|(order, left)| Some((order, left.checked_sub(1)?)));

@@ -258,8 +258,9 @@ impl Shard {
         let retired_marks =
             if marks_in_use { Vec::new() } else { self.marks.retire(env::now() - term.timers.checkpoint() * 3) };
         self.journal_bytes = 0;
+        let next_journal = Vec::with_capacity(self.journal.len() * 5 / 4);
         Cut {
-            journal: std::mem::take(&mut self.journal),
+            journal: std::mem::replace(&mut self.journal, next_journal),
             horizon: self.next,
             pending,
             covered,

@@ -4,13 +4,19 @@ use std::collections::BTreeSet;
 use std::ops::Bound;
 
 use bytes::{Bytes, BytesMut};
-use cornus_proto::Write;
+use cornus_proto::op::Action;
+use cornus_proto::{Op, Write};
 use foldhash::HashMap;
 
 use super::key::Key;
 
 /// One table would stop the node for seconds whenever it grew.
 const TABLES: usize = 256;
+/// Up to this size a row is copied in and out. To share it is to count its references, which costs a
+/// cache miss on every read and an allocation after every patch.
+const COPIED_BYTES: usize = 2048;
+const CACHE_LINE_BYTES: usize = 64;
+const WARMED_AT_ONCE: usize = 16;
 
 /// Most operations name one key that exists, and a hash finds it in a few cache misses however many
 /// rows there are. The ordered index is touched only by scans, inserts and deletes.
@@ -29,6 +35,10 @@ impl Default for Rows {
 
 fn table_of(key: &[u8]) -> usize {
     key.iter().fold(0, |sum: usize, &byte| sum.wrapping_mul(31).wrapping_add(byte.into())) % TABLES
+}
+
+fn copied_or_shared(value: &Bytes) -> Bytes {
+    if value.len() <= COPIED_BYTES { Bytes::copy_from_slice(value) } else { value.clone() }
 }
 
 /// A value after a write.
@@ -53,16 +63,36 @@ impl Rows {
         self.tables[table_of(key)].get(key)
     }
 
-    pub(crate) fn range<'a>(&'a self, start: &'a [u8], end: &'a [u8]) -> impl Iterator<Item = (Bytes, &'a Bytes)> {
-        self.order
-            .range::<[u8], _>(span(start, end))
-            .filter_map(|key| Some((Bytes::copy_from_slice(key), self.get(key)?)))
+    pub(crate) fn read(&self, key: &[u8]) -> Option<Bytes> {
+        self.get(key).map(copied_or_shared)
+    }
+
+    pub(crate) fn range<'a>(&'a self, start: &'a [u8], end: &'a [u8]) -> impl Iterator<Item = (Bytes, Bytes)> {
+        let keys = self.order.range::<[u8], _>(span(start, end));
+        keys.filter_map(|key| Some((Bytes::copy_from_slice(key), self.read(key)?)))
+    }
+
+    /// Brings what the first operations will touch into the processor's cache. In these short loops
+    /// the misses overlap, where each operation would wait for its own.
+    pub(crate) fn warm(&self, ops: &[Op]) {
+        let mut touched = [&[][..]; WARMED_AT_ONCE];
+        for (op, touched) in ops.iter().zip(&mut touched) {
+            let (from, length) = match &op.action {
+                Some(Action::Patch(patch)) => (patch.offset as usize, patch.bytes.len().min(COPIED_BYTES)),
+                Some(Action::Get(_) | Action::GetForUpdate(_)) => (0, COPIED_BYTES),
+                _ => continue,
+            };
+            let rest = self.get(&op.key).and_then(|row| row.get(from..)).unwrap_or_default();
+            *touched = &rest[..length.min(rest.len())];
+        }
+        let lines = touched.iter().flat_map(|bytes| bytes.iter().step_by(CACHE_LINE_BYTES).chain(bytes.last()));
+        std::hint::black_box(lines.fold(0, |sum, byte| sum ^ byte));
     }
 
     pub(crate) fn set(&mut self, key: &[u8], value: Option<Bytes>) {
         let (table, overhead) = (&mut self.tables[table_of(key)], size_of::<Write>() + key.len());
         self.bytes += value.as_ref().map_or(0, |value| overhead + value.len());
-        let before = match (table.get_mut(key), value) {
+        let before = match (table.get_mut(key), value.as_ref().map(copied_or_shared)) {
             (Some(row), Some(value)) => Some(std::mem::replace(row, value)),
             (None, Some(value)) => {
                 let key = Key::new(key);
@@ -82,7 +112,7 @@ impl Rows {
             && let Some(row) = self.tables[table_of(&write.key)].get_mut(&*write.key)
             && offset as usize + patch.len() <= row.len()
         {
-            // This copies the row only if a reader or the journal still holds it.
+            // This copies the row only if it is large, and a reader or the journal still holds it.
             let mut patched = BytesMut::from(std::mem::take(row));
             patched[offset as usize..][..patch.len()].copy_from_slice(patch);
             *row = patched.freeze();
@@ -120,11 +150,13 @@ pub(super) mod tests {
 
     #[test]
     fn a_patch_leaves_a_value_that_was_read_as_it_was() {
-        let mut rows = Rows::default();
-        rows.set(b"k", Some(b"abc".to_vec().into()));
-        let read = rows.get(b"k").cloned();
-        rows.apply(&Write { key: "k".into(), value: Some("X".into()), offset: Some(1) });
-        assert_eq!((read, rows.get(b"k").cloned()), (Some("abc".into()), Some("aXc".into())));
+        for length in [COPIED_BYTES, COPIED_BYTES + 1] {
+            let mut rows = Rows::default();
+            rows.set(b"k", Some(vec![b'a'; length].into()));
+            let read = rows.read(b"k").unwrap();
+            rows.apply(&Write { key: "k".into(), value: Some("X".into()), offset: Some(1) });
+            assert_eq!((&read[..3], &rows.read(b"k").unwrap()[..3]), (&b"aaa"[..], &b"aXa"[..]));
+        }
     }
 
     proptest! {

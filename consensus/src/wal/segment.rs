@@ -101,8 +101,11 @@ impl Segment {
             end += FRAME_HEADER_BYTES + payload.len();
             sealed = payload.is_empty();
         }
-        let written = bytes.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1);
-        if !sealed && (end + 1..written).any(|offset| frame_at(&bytes, offset, salt).is_some()) {
+        // Only one checksum vouches for a seal, and among the megabytes of old data in a reused file
+        // one may match by chance. A true seal comes after the next segment has been made.
+        let has_successor = disk.open(&name(number.saturating_add(1)))?.is_some();
+        let is_frame = |offset| frame_at(&bytes, offset, salt).is_some_and(|found| has_successor || !found.is_empty());
+        if !sealed && (end + 1..bytes.len()).any(is_frame) {
             return Err(damaged(&path, end as u64, "a record fails its checksum, and later ones follow it"));
         }
         Ok((Self { number, file, end: end as u64, last_read, salt, size: bytes.len() as u64 }, sealed))
@@ -157,7 +160,8 @@ pub(super) fn missing(disk: &dyn Disk, number: u64) -> io::Error {
 fn frame_at(bytes: &[u8], offset: usize, salt: u64) -> Option<&[u8]> {
     let (header, rest) = bytes.get(offset..)?.split_at_checked(FRAME_HEADER_BYTES)?;
     let payload = rest.get(..u32_at(header, 0) as usize)?;
-    let whole = header_check(salt, offset as u64, &header[..8]) == u32_at(header, 8)
+    let whole = u32_at(header, 8) != 0
+        && header_check(salt, offset as u64, &header[..8]) == u32_at(header, 8)
         && crc32fast::hash(payload) == u32_at(header, 4);
     whole.then_some(payload)
 }

@@ -1,6 +1,7 @@
-//! The write-ahead log and snapshots on real files, and the Paxos roles.
+//! The write-ahead log, snapshots and packs on real files, and the Paxos roles.
 
 mod folder;
+mod packs;
 mod paxos;
 mod snapshot;
 mod wal;

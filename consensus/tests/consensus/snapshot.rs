@@ -77,9 +77,9 @@ fn split_block(bytes: &[u8]) -> (&[u8], &[u8]) {
 #[test]
 fn a_newer_version_is_refused() {
     let folder = Folder::new();
-    folder.put(NAME, b"CRNSNAP\0\x02\0\0\0");
+    folder.put(NAME, b"CRNSNAP\0\x03\0\0\0");
     let error = read(&folder).unwrap_err();
-    assert!(error.to_string().starts_with(&format!("{} has format version 2", folder.path(NAME))), "{error}");
+    assert!(error.to_string().starts_with(&format!("{} has format version 3", folder.path(NAME))), "{error}");
 }
 
 #[test]

@@ -298,6 +298,18 @@ fn the_format_is_the_documented_one() {
     assert_eq!(replay(&folder).unwrap(), [1, 2, 3]);
 }
 
+#[test]
+fn what_looks_like_a_seal_after_a_torn_write_counts_only_if_a_segment_follows() {
+    let (folder, mut file) = (Folder::new(), framed(&[vec![2, 0x08, 1], vec![2, 0x08, 2], Vec::new()]));
+    let second_frame = HEADER_BYTES + 15;
+    file[second_frame] ^= 1;
+    folder.put(&segment(1), &file);
+    folder.put(&segment(2), &[]);
+    assert_eq!(folder.damaged_at(&segment(1), &replay(&folder).unwrap_err()), second_frame);
+    folder.remove(&segment(2)).unwrap();
+    assert_eq!(replay(&folder).unwrap(), [1]);
+}
+
 proptest! {
     #![proptest_config(seeded())]
 

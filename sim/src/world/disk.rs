@@ -187,6 +187,8 @@ impl Disk for Mount {
         self.drive().state.lock().rename((Some(from.to_owned()), Some((to.to_owned(), inode))));
         if to.ends_with(".snap") {
             self.drive().world.count("snapshots");
+        } else if from.ends_with(".spare") {
+            self.drive().world.count("reused log files");
         }
         Ok(())
     }
@@ -195,7 +197,7 @@ impl Disk for Mount {
         self.admit("remove", name)?;
         self.inode(name)?;
         self.drive().state.lock().rename((Some(name.to_owned()), None));
-        self.drive().world.count("removed files");
+        self.drive().world.count(if name.ends_with(".pack") { "removed packs" } else { "removed files" });
         Ok(())
     }
 

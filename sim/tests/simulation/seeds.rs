@@ -20,6 +20,8 @@ const REACHED: &[&str] = &[
     "membership changes",
     "recalls",
     "removed files",
+    "removed packs",
+    "reused log files",
     "slots lost",
     "snapshot transfers",
     "snapshots",

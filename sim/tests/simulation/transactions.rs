@@ -101,3 +101,26 @@ fn a_vanished_clients_locks_are_freed() {
         }
     });
 }
+
+#[test]
+fn writers_that_outrun_the_checkpoints_are_slowed_and_not_refused() {
+    const CHECKPOINT_BYTES: usize = 64 << 10;
+    let mut layout = Layout::new(1, 1, ms(10));
+    (layout.compute_tuning.checkpoint_bytes, layout.compute_tuning.segment_bytes) = (CHECKPOINT_BYTES, 1 << 10);
+    on(layout, async |bed| {
+        let (client, largest) = (bed.client(), Cell::new(0));
+        // Together they write 64 rows in two round trips, and a checkpoint takes 8 in one.
+        let writers = (0..64).map(async |writer| {
+            for row in 0..50 {
+                client.run([Op::put(format!("{writer}/{row}"), vec![0; 1 << 10])]).await.unwrap();
+            }
+        });
+        let watch = async {
+            loop {
+                largest.set(largest.get().max(bed.compute_status("c0").await.unwrap().backlog_bytes as usize));
+            }
+        };
+        tokio::select! { biased; _ = join_all(writers) => {}, () = watch => {} }
+        assert!((2 * CHECKPOINT_BYTES..10 * CHECKPOINT_BYTES).contains(&largest.get()), "{largest:?}");
+    });
+}
