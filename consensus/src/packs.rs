@@ -18,7 +18,7 @@ use cornus_proto::{PackedRow, Place, TableRow};
 use parking_lot::Mutex;
 
 use crate::Halt;
-use crate::disk::{Disk, PacedWriter, check_version, damaged};
+use crate::disk::{Disk, File, PacedWriter, check_version, damaged};
 use crate::snapshot::Item;
 
 const MAGIC: &[u8; 8] = b"CRNSPAK\0";
@@ -129,18 +129,18 @@ impl Packs {
 impl Folder {
     /// Returns the bytes after the header.
     fn check_header(&self, number: u64) -> io::Result<u64> {
-        let (header, size) = self.read(number, 0, HEADER_BYTES as u32)?;
+        let (header, size) = self.read(self.disk.open(&name(number))?, number, 0, HEADER_BYTES as u32)?;
         let path = self.disk.path(&name(number));
         let version = header.strip_prefix(MAGIC).and_then(|version| version.try_into().ok());
         let version = version.ok_or_else(|| damaged(&path, 0, "it is not a pack of values"))?;
         check_version(&path, u32::from_le_bytes(version), VERSION).map(|()| size - HEADER_BYTES)
     }
 
-    /// Also returns the file's size. Files are not kept open, since there can be thousands.
-    fn read(&self, number: u64, offset: u64, length: u32) -> io::Result<(Vec<u8>, u64)> {
+    /// Also returns the file's size.
+    fn read(&self, file: Option<Arc<dyn File>>, number: u64, offset: u64, length: u32) -> io::Result<(Vec<u8>, u64)> {
         let name = name(number);
         let missing = || io::Error::new(io::ErrorKind::InvalidData, format!("{} is missing", self.disk.path(&name)));
-        let file = self.disk.open(&name)?.ok_or_else(missing)?;
+        let file = file.ok_or_else(missing)?;
         let size = file.size()?;
         if offset.saturating_add(length.into()) > size {
             return Err(damaged(&self.disk.path(&name), size, "it ends early"));
@@ -162,7 +162,9 @@ impl Pack {
 
     pub fn read(&self, place: &Place) -> io::Result<Bytes> {
         let Held { folder, number, .. } = &*self.0;
-        let checked = folder.read(*number, place.offset, place.length).and_then(|(value, _)| {
+        // Files are not kept open, since there can be thousands. A lack of descriptors is no reason to halt.
+        let file = folder.disk.open(&name(*number))?;
+        let checked = folder.read(file, *number, place.offset, place.length).and_then(|(value, _)| {
             let wrong = || damaged(&folder.disk.path(&name(*number)), place.offset, "a value fails its checksum");
             (crc32fast::hash(&value) == place.checksum).then(|| value.into()).ok_or_else(wrong)
         });

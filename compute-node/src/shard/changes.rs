@@ -18,8 +18,20 @@ pub(super) struct Changes {
 enum Staged {
     Whole(Option<Bytes>),
     /// The committed row under the write at this place in the redo. Few patches are read back, so
-    /// the row is neither looked up nor copied for them.
-    Patched(usize),
+    /// the row is not copied for them.
+    Patched {
+        place: usize,
+        length: usize,
+    },
+}
+
+impl Staged {
+    fn length(&self) -> usize {
+        match self {
+            Self::Whole(value) => value.as_ref().map_or(0, Bytes::len),
+            Self::Patched { length, .. } => *length,
+        }
+    }
 }
 
 impl Changes {
@@ -28,7 +40,7 @@ impl Changes {
         Self { redo, ..Self::default() }
     }
 
-    /// Roughly the memory that they take, or will once they are applied.
+    /// Roughly the memory that they take, or would if they were all read back.
     pub(super) fn bytes(&self) -> usize {
         self.bytes
     }
@@ -51,7 +63,7 @@ impl Changes {
     fn value(&self, staged: &Staged, key: &[u8], rows: &Rows) -> Option<Bytes> {
         match staged {
             Staged::Whole(value) => value.clone(),
-            Staged::Patched(place) => rows::written(rows.get(key), &self.redo[*place]),
+            Staged::Patched { place, .. } => rows::written(rows.get(key), &self.redo[*place]),
         }
     }
 
@@ -61,8 +73,9 @@ impl Changes {
     }
 
     /// A patch of a row that neither this transaction nor any other open one has written.
-    pub(super) fn push_patch(&mut self, write: Write) {
-        self.stage(write, Staged::Patched(self.redo.len()));
+    pub(super) fn push_patch(&mut self, write: Write, row_length: usize) {
+        let end = write.offset.unwrap_or(0) as usize + write.value.as_ref().map_or(0, Bytes::len);
+        self.stage(write, Staged::Patched { place: self.redo.len(), length: row_length.max(end) });
     }
 
     fn stage(&mut self, write: Write, staged: Staged) {
@@ -70,17 +83,9 @@ impl Changes {
         let shared = write.value.as_ref().filter(|_| write.offset.is_none()).map_or(0, Bytes::len);
         let (key, weight) = (Key::new(&write.key), write.weight() - shared);
         self.redo.push(write);
-        self.bytes += weight + self.size(&staged);
+        self.bytes += weight + staged.length();
         let replaced = self.staged.insert(key, staged);
-        self.bytes -= replaced.map_or(0, |replaced| self.size(&replaced));
-    }
-
-    fn size(&self, staged: &Staged) -> usize {
-        let (offset, value) = match staged {
-            Staged::Whole(value) => (None, value),
-            Staged::Patched(place) => (self.redo[*place].offset, &self.redo[*place].value),
-        };
-        offset.unwrap_or(0) as usize + value.as_ref().map_or(0, Bytes::len)
+        self.bytes -= replaced.map_or(0, |replaced| replaced.length());
     }
 
     /// Writes them to the rows, and gives the redo up.
@@ -92,7 +97,7 @@ impl Changes {
         for (key, staged) in std::mem::take(&mut self.staged) {
             match staged {
                 Staged::Whole(value) => rows.set(&key, value),
-                Staged::Patched(place) => rows.apply(&redo[place]),
+                Staged::Patched { place, .. } => rows.apply(&redo[place]),
             }
         }
         redo
@@ -119,12 +124,13 @@ mod tests {
             for write in writes {
                 replayed.apply(&write);
                 match changes.get(b"k", &rows) {
-                    None if write.offset.is_some() => changes.push_patch(write),
+                    None if write.offset.is_some() => changes.push_patch(write, committed.as_ref().map_or(0, Bytes::len)),
                     staged => changes.push(write.clone(), rows::written(staged.flatten().as_ref(), &write)),
                 }
                 prop_assert_eq!(changes.get(b"k", &rows), Some(replayed.get(b"k").cloned()));
                 prop_assert_eq!(changes.range(b"", b"", &rows).next().map(|(_, value)| value), replayed.get(b"k").cloned());
                 prop_assert_eq!(rows.get(b"k"), committed.as_ref());
+                prop_assert_eq!(changes.staged[&b"k"[..]].length(), replayed.get(b"k").map_or(0, Bytes::len));
             }
             changes.commit(&mut rows);
             prop_assert_eq!((rows.get(b"k"), rows.bytes()), (replayed.get(b"k"), replayed.bytes()));

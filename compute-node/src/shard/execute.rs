@@ -246,7 +246,8 @@ impl Shard {
                     value: Some(scratch.keep(&patch.bytes)),
                     offset: Some(patch.offset),
                 };
-                self.stage(txn, |changes| changes.push_patch(write))?;
+                let row_length = self.rows.get(&op.key).map_or(0, Bytes::len);
+                self.stage(txn, |changes| changes.push_patch(write, row_length))?;
                 return Ok(None);
             }
             Some(Action::Patch(patch)) => (current(), Some(scratch.keep(&patch.bytes)), Some(patch.offset)),

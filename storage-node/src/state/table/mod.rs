@@ -123,7 +123,8 @@ impl Table {
             Value::Here(value) => self.shelf()?.put(&key, Some(&value))?,
         }
         if self.recent_bytes >= self.backing.tuning.spill_bytes {
-            self.forget_spilled(self.clone().spill()?);
+            // No row leaves its pack, because the snapshot on disk goes on referring to it there.
+            self.forget_spilled(self.clone().spill_with(Vec::new())?);
         }
         Ok(())
     }
@@ -145,6 +146,12 @@ impl Table {
     /// Writes a clone's recent rows to the shelf and to packs, and with them the few rows that keep
     /// old packs alive. It blocks.
     pub(crate) fn spill(self) -> io::Result<Spilled> {
+        let most_bytes = self.backing.tuning.spill_bytes as u64;
+        let stragglers = if self.is_wasteful() { self.packed.stragglers(most_bytes) } else { Vec::new() };
+        self.spill_with(stragglers)
+    }
+
+    fn spill_with(self, stragglers: Vec<(Bytes, Place)>) -> io::Result<Spilled> {
         let (shelf, spill_bytes, mut large) = (self.shelf()?, self.backing.tuning.spill_bytes, Vec::new());
         for (key, (_, value)) in &self.recent {
             match value {
@@ -155,10 +162,8 @@ impl Table {
                 small => shelf.put(key, small.as_deref())?,
             }
         }
-        if self.is_wasteful() {
-            for (key, place) in self.packed.stragglers(spill_bytes as u64) {
-                large.push((key, self.packed.read(&place)?));
-            }
+        for (key, place) in stragglers {
+            large.push((key, self.packed.read(&place)?));
         }
         let (mut packed, mut bytes) = (Vec::new(), 0);
         let has_room = |(_, last): &(Bytes, Bytes), _: &(Bytes, Bytes)| {

@@ -13,12 +13,16 @@ const SPILL_BYTES: usize = 1024;
 
 fn empty_table() -> (Table, TempDir) {
     let folder = tempfile::tempdir().unwrap();
+    (table_in(&folder), folder)
+}
+
+fn table_in(folder: &TempDir) -> Table {
     let backing = Backing {
-        shelves: Arc::new(SledShelves::open(&folder.path().join("sled")).unwrap()),
+        shelves: Arc::new(SledShelves::open(&tempfile::tempdir_in(folder).unwrap().keep()).unwrap()),
         packs: Packs::open(Arc::new(OsDisk::open(folder.path()).unwrap()), Halt::default()).unwrap(),
         tuning: Tuning { spill_bytes: SPILL_BYTES, shelf_value_bytes: 99, ..Tuning::default() },
     };
-    (Table::new(Arc::new(backing)), folder)
+    Table::new(Arc::new(backing))
 }
 
 fn rows(table: &Table) -> BTreeMap<Bytes, Bytes> {
@@ -79,6 +83,20 @@ fn a_clone_keeps_the_packs_that_it_reads() {
     drop(frozen);
     table.backing.packs.remove_unused().unwrap();
     assert!(pack_files(&folder).is_empty());
+}
+
+#[test]
+fn a_loaded_table_holds_every_pack_that_its_snapshot_names() {
+    let (mut table, folder) = empty_table();
+    (0..5).for_each(|key| table.put(vec![key].into(), Some(vec![key; 200].into())));
+    spill_while_due(&mut table);
+    let place = table.packed.place(&[0]).unwrap();
+    drop(table);
+
+    let mut table = table_in(&folder);
+    table.load(vec![0].into(), Value::Packed(place)).unwrap();
+    table.load(vec![9].into(), Value::Here(vec![9; SPILL_BYTES].into())).unwrap();
+    assert_eq!((table.recent_bytes, table.packed.place(&[0])), (0, Some(place)));
 }
 
 proptest! {
