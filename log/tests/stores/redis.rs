@@ -1,14 +1,23 @@
 //! What only Redis has: ACLs, unsafe settings, and trimming in steps.
 
-use cornus_log::external;
+use cornus_log::{Log, external};
 use cornus_proto::{Decided, FailureKind, Fence, LogDecisions, LogOnce, Position, Renew, State, Trim, WriteBlob};
 use cornus_test_stores::{Kind, Server};
-use futures::future::try_join_all;
+use futures::future::{join_all, try_join_all};
 
 use crate::support::{DATA, Way, id, scan, yes};
 
-fn commits(partition: u32, txns: std::ops::Range<u64>) -> LogDecisions {
+const FIRST_SPAN: &str = "000000000000";
+const SPAN: u64 = 1 << 18;
+
+fn commits(partition: u32, txns: impl Iterator<Item = u64>) -> LogDecisions {
     LogDecisions { partition, decisions: txns.map(|txn| Decided { txn: id(txn), commit: true }).collect() }
+}
+
+async fn scanned(log: &dyn Log) -> Vec<u64> {
+    let slots = scan(log, 0).await.unwrap();
+    assert!(slots.iter().all(|slot| slot.record.data == DATA));
+    slots.iter().map(|slot| slot.txn.micros).collect()
 }
 
 fn trim(partition: u32, watermark: u64, covered: u64) -> Trim {
@@ -57,34 +66,75 @@ async fn access_is_separate(server: &Server) {
         "{refusals:#?}"
     );
     for (partition, may_read) in [(1, false), (10, true)] {
-        let answer = server.redis(&format!("ACL DRYRUN {} HGET cornus:demo:{{10}}:data field", users[partition].name));
+        let answer = server
+            .redis(&format!("ACL DRYRUN {} HGET cornus:demo:{{10}}:data:{FIRST_SPAN} field", users[partition].name));
         assert_eq!(answer == "+OK\r\n", may_read, "{answer}");
     }
 
     assert!(scan(&*ten.shared, 10).await.unwrap().iter().map(|slot| &slot.record.data).eq([DATA, DATA]));
     assert_eq!(ten.checkpoints.list(10, "").await.unwrap(), ["head"]);
     ten.shared.trim(trim(10, 2, 9)).await.unwrap();
-    assert!(!server.redis_everywhere("HVALS cornus:demo:{10}:states").concat().contains(DATA), "a state holds data");
+    let values = |key| server.redis_everywhere(&format!("HVALS cornus:demo:{{10}}:{key}:{FIRST_SPAN}")).concat();
+    assert!(values("data").contains(DATA) && !values("states").contains(DATA));
 }
 
 #[tokio::test]
 async fn a_trim_of_many_steps_frees_covered_data_and_forgotten_slots_even_on_a_full_server() {
     let Some(server) = Server::start(Kind::Redis) else { return };
     let log = Way::to(&server).open().await.shared;
-    try_join_all((0..5000).map(|txn| log.log_once(yes(0, txn)))).await.unwrap();
-    log.log(commits(0, 0..4900)).await.unwrap();
-    let sizes = || ["HLEN", "HLEN", "ZCARD", "ZCARD"].into_iter().zip(["states", "data", "live", "done"]);
-    let sizes =
-        || sizes().map(|(size, key)| server.redis(&format!("{size} cornus:demo:{{0}}:{key}"))).collect::<String>();
+    let txns =
+        |spans: std::ops::Range<u64>| spans.flat_map(|span| [span * SPAN, span * SPAN + 1, (span + 1) * SPAN - 1]);
+    try_join_all(txns(0..1000).map(|txn| log.log_once(yes(0, txn)))).await.unwrap();
+    log.log(commits(0, txns(0..990))).await.unwrap();
+    let count = |kind| server.redis(&format!("EVAL \"return #redis.call('KEYS', '*:{kind}:*')\" 0"));
+    let listed = |index| server.redis(&format!("ZCARD cornus:demo:{{0}}:{index}"));
+    let sizes = || [count("states"), count("data"), listed("live"), listed("done")].concat();
+    assert!(scanned(&*log).await.into_iter().eq(txns(0..1000)));
 
     server.redis("CONFIG SET maxmemory 1");
     let mut renewal = Renew::default();
     renewal.lease.pulse.sequence = 1;
     log.renew(renewal).await.unwrap();
-    log.trim(trim(0, 1500, 4000)).await.unwrap();
-    assert_eq!(sizes(), ":3500\r\n:1000\r\n:1000\r\n:2500\r\n");
-    log.trim(trim(0, 5000, 4000)).await.unwrap();
+    log.trim(trim(0, 300 * SPAN, 800 * SPAN)).await.unwrap();
+    assert_eq!(sizes(), ":700\r\n:200\r\n:200\r\n:500\r\n");
+    assert!(scanned(&*log).await.into_iter().eq(txns(800..1000)));
+    log.trim(trim(0, 1000 * SPAN, 800 * SPAN)).await.unwrap();
     assert_eq!(sizes(), ":0\r\n".repeat(4));
+}
+
+#[tokio::test]
+async fn a_span_keeps_its_undecided_votes_and_takes_late_ones() {
+    let Some(server) = Server::start(Kind::Redis) else { return };
+    let log = Way::to(&server).open().await.shared;
+    for txn in 0..1500 {
+        log.log_once(yes(0, txn)).await.unwrap();
+    }
+    assert!(scanned(&*log).await.into_iter().eq(0..1500), "a span of several pages");
+    log.log(commits(0, (0..1500).filter(|&txn| txn != 7))).await.unwrap();
+    log.trim(trim(0, 0, SPAN)).await.unwrap();
+    assert_eq!(scanned(&*log).await, [7]);
+
+    log.log(commits(0, 7..8)).await.unwrap();
+    log.trim(trim(0, 0, SPAN)).await.unwrap();
+    assert_eq!(server.redis("ZCARD cornus:demo:{0}:live"), ":0\r\n");
+    log.log_once(yes(0, 2000)).await.unwrap();
+    assert_eq!(scanned(&*log).await, [2000]);
+    assert_eq!(log.read(0, id(7)).await.unwrap().state(), State::Commit);
+}
+
+#[tokio::test]
+async fn votes_that_share_a_script_each_get_their_own_answer() {
+    let Some(server) = Server::start(Kind::Redis) else { return };
+    let log = Way::to(&server).open().await.shared;
+    log.fence(Fence { partition: 0, epoch: 1, claim: 1 }).await.unwrap();
+    log.trim(trim(0, 2, 0)).await.unwrap();
+    let abort = |txn| LogOnce::abort(0, id(txn));
+    let writes = [yes(0, 5), abort(4), yes(0, 1), LogOnce { epoch: 0, ..yes(0, 3) }, yes(0, 4), abort(5), yes(0, 2)];
+    let answers = join_all(writes.map(|write| log.log_once(write))).await;
+    let states: Vec<_> = answers.into_iter().map(|answer| answer.ok().map(|held| held.state())).collect();
+    let [yes, abort, forgotten] = [State::Yes, State::Abort, State::Forgotten].map(Some);
+    assert_eq!(states, [yes, abort, forgotten, None, abort, yes, yes]);
+    assert_eq!(scanned(&*log).await, [2, 5]);
 }
 
 #[tokio::test]

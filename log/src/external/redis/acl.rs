@@ -2,12 +2,12 @@
 
 use cornus_net::{Cluster, env};
 
-use super::key;
+use super::keys::Keys;
 use crate::external::target::key_name;
 
 /// What the scripts and the connection call. `CONFIG` is left out, because it shows passwords.
 const COMMANDS: &str = "+ping +select +info +cluster|slots +readonly +asking +eval +evalsha +hget +hmget +hkeys \
-                        +hset +hdel +zadd +zrem +zrangebylex +zremrangebyrank";
+                        +hscan +hset +hdel +unlink +zadd +zrem +zrangebylex";
 
 /// The login of one partition's owner and standbys.
 #[non_exhaustive]
@@ -24,14 +24,15 @@ pub struct RedisUser {
 /// read no other's data or checkpoints.
 pub fn redis_users(cluster: &Cluster) -> Vec<RedisUser> {
     let cluster_name = key_name(&cluster.name);
-    let any = |name| key(&cluster_name, "*", name);
+    let any = |name| Keys::new(&cluster_name, "*").named(name);
     // Under `direct` a coordinator writes other partitions' votes, data included.
-    let shared = format!("~{} %W~{} %R~{} \"(+hset %W~{})\"", any("states"), any("live"), any("marks"), any("data"));
+    let shared =
+        format!("~{} %W~{} %R~{} \"(+hset %W~{})\"", any("states:*"), any("live"), any("marks"), any("data:*"));
     let user = |partition| {
         let name = format!("cornus-{cluster_name}-{partition}");
         let password = format!("{:016x}{:016x}", env::random(), env::random());
         // The closing brace keeps partition 1's pattern from matching partition 10.
-        let own = key(&cluster_name, partition, "*");
+        let own = Keys::new(&cluster_name, partition).named("*");
         let command = format!("ACL SETUSER {name} reset on >{password} {COMMANDS} ~{own} {shared}");
         RedisUser { partition, name, password, command }
     };

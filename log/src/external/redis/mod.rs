@@ -1,23 +1,14 @@
 //! Redis. Each call is one script, which checks the epoch and the watermark as it writes.
-//!
-//! A partition has six keys under `cornus:CLUSTER:{PARTITION}:`. The braces keep them on one node
-//! of a Redis Cluster.
-//!
-//! | Key | Holds |
-//! |---|---|
-//! | `states` | A hash of id to slot, without the data |
-//! | `data` | A hash of id to data |
-//! | `live`, `done` | The ids in order: those that a scan must look at, and the rest |
-//! | `marks` | The owner and the watermark |
-//! | `blobs` | A hash of name to checkpoint blob |
 
 mod acl;
 mod connection;
 mod hazards;
+mod keys;
 mod script;
 mod values;
 mod votes;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 pub use acl::{RedisUser, redis_users};
@@ -26,8 +17,10 @@ use bytes::Bytes;
 use connection::Connection;
 use cornus_net::env;
 use cornus_proto::{
-    Fence, LogDecisions, LogOnce, Owner, Record, Renew, ScanSlots, Slot, State, Trim, TxnId, WriteBlob, limits,
+    Decided, Fence, LogDecisions, LogOnce, Owner, Record, Renew, ScanSlots, Slot, State, Trim, TxnId, WriteBlob, limits,
 };
+use futures::future::try_join_all;
+use keys::{Keys, Span};
 use redis::cmd;
 use values::{id, number, position};
 use votes::Votes;
@@ -37,17 +30,11 @@ use super::target::{Target, partition_in};
 use super::{Backend, format};
 use crate::{Capabilities, Checkpoints, Log, Result};
 
-/// Slots that one script decides or trims. The server does nothing else meanwhile.
-const STEP_SLOTS: usize = 250;
-const PAGE_SLOTS: usize = 256;
-const KEYS: [&str; 6] = ["states", "data", "live", "done", "marks", "blobs"];
-
-fn key(cluster: &str, partition: impl std::fmt::Display, name: &str) -> String {
-    format!("cornus:{cluster}:{{{partition}}}:{name}")
-}
+/// Slots that one script decides, or batches after which it trims no further span. The server does
+/// nothing else meanwhile.
+const STEP: usize = 250;
 
 struct Redis {
-    cluster: String,
     link: Link,
     connection: Arc<Connection>,
     /// Scans and checkpoints have their own, so that no vote or renewal queues behind them.
@@ -57,10 +44,8 @@ struct Redis {
 
 pub(super) async fn open(target: &Target) -> Result<Arc<dyn Backend>> {
     let connection = Arc::new(Connection::new(target)?);
-    let votes =
-        |partition| Votes::new(connection.clone(), target.link.clone(), key(&target.cluster, partition, "states"));
+    let votes = |partition| Votes::new(connection.clone(), target.link.clone(), Keys::new(&target.cluster, partition));
     let redis = Redis {
-        cluster: target.cluster.clone(),
         link: target.link.clone(),
         bulk: Connection::new(target)?,
         partitions: (0..target.partitions).map(votes).map(Arc::new).collect(),
@@ -71,12 +56,41 @@ pub(super) async fn open(target: &Target) -> Result<Arc<dyn Backend>> {
 }
 
 impl Redis {
-    fn states(&self, partition: u32) -> Result<&str> {
-        Ok(&partition_in(&self.partitions, partition)?.states)
+    fn keys(&self, partition: u32) -> Result<&Keys> {
+        Ok(&partition_in(&self.partitions, partition)?.keys)
     }
 
-    fn key(&self, partition: u32, name: &str) -> Result<String> {
-        partition_in(&self.partitions, partition).map(|_| key(&self.cluster, partition, name))
+    fn blobs(&self, partition: u32) -> Result<String> {
+        Ok(self.keys(partition)?.named("blobs"))
+    }
+
+    /// For a script that touches no slot.
+    fn any_states(&self, partition: u32) -> Result<String> {
+        Ok(self.keys(partition)?.states(Span::FIRST))
+    }
+
+    /// They are of one span, and in order.
+    async fn decide(&self, keys: &Keys, decisions: &[Decided]) -> Result<()> {
+        let Some(first) = decisions.first() else { return Ok(()) };
+        let outcomes: Vec<u8> = decisions.iter().map(|decided| State::decided(decided.commit) as u8).collect();
+        let mut call = script::LOG.on(&keys.states(Span::of(first.txn)));
+        call.arg(&outcomes);
+        for decided in decisions {
+            call.arg(&id(decided.txn));
+        }
+        self.connection.run(self.link.deadline(), &call).await
+    }
+
+    async fn trim_spans(&self, trim: Trim, first_kept: Span) -> Result<()> {
+        let mut next = Some(Span::FIRST);
+        while let Some(from) = next {
+            let mut call = script::TRIM.on(&self.keys(trim.partition)?.states(from));
+            call.arg(&number(trim.epoch)).arg(&id(trim.watermark)).arg(first_kept.name());
+            let after: Option<String> =
+                self.bulk.run(self.link.deadline(), call.arg(&position(trim.covered)).arg(STEP)).await?;
+            next = after.as_deref().map(Span::parse).transpose()?;
+        }
+        Ok(())
     }
 }
 
@@ -91,70 +105,60 @@ impl Log for Redis {
         partition_in(&self.partitions, write.partition)?.write(write).await
     }
 
-    async fn log(&self, decisions: LogDecisions) -> Result<()> {
-        let states = self.states(decisions.partition)?;
-        for step in decisions.decisions.chunks(STEP_SLOTS) {
-            let outcomes: Vec<u8> = step.iter().map(|decided| State::decided(decided.commit) as u8).collect();
-            let mut call = script::LOG.on(states);
-            call.arg(&outcomes);
-            for decided in step {
-                call.arg(&id(decided.txn));
-            }
-            self.connection.run::<()>(self.link.deadline(), &call).await?;
-        }
-        Ok(())
+    async fn log(&self, LogDecisions { partition, mut decisions }: LogDecisions) -> Result<()> {
+        let keys = self.keys(partition)?;
+        decisions.sort_by_key(|decided| decided.txn);
+        let spans = decisions.chunk_by(|a, b| Span::of(a.txn) == Span::of(b.txn));
+        let steps: Vec<_> = spans.flat_map(|span| span.chunks(STEP)).map(|step| self.decide(keys, step)).collect();
+        try_join_all(steps).await.map(drop)
     }
 
     async fn read(&self, partition: u32, txn: TxnId) -> Result<Record> {
-        let mut call = script::READ.on(self.states(partition)?);
+        let mut call = script::READ.on(&self.keys(partition)?.states(Span::of(txn)));
         values::answer(self.connection.run(self.link.deadline(), call.arg(&id(txn))).await?)
     }
 
     async fn scan(&self, scan: ScanSlots) -> Result<Vec<Slot>> {
-        type Page = (Option<Bytes>, Vec<(Bytes, Bytes, Option<Bytes>)>);
-        let (mut slots, mut next) = (Vec::new(), Some(scan.from));
-        while let Some(from) = next {
-            let mut call = script::SCAN.on(self.states(scan.partition)?);
-            call.arg(&id(from)).arg(PAGE_SLOTS).arg(limits::PAGE_BYTES);
-            let (after, page): Page = self.bulk.run(self.link.bulk_deadline(), &call).await?;
-            for (txn, slot, data) in page {
-                let data = data.as_ref().map(format::unseal).transpose()?.unwrap_or_default();
-                let record = Record { data, ..values::record(&slot)? };
-                if record.needs_recovery() {
-                    slots.push(Slot { txn: values::parse_id(&txn)?, record });
+        type Page = (Bytes, Vec<(Bytes, Bytes, Vec<Option<Bytes>>)>, Option<String>, u64);
+        // The server may give a batch twice, and gives them in no order.
+        let (mut records, mut next) = (BTreeMap::new(), Some((Span::of(scan.from), 0)));
+        while let Some((span, cursor)) = next {
+            let mut call = script::SCAN.on(&self.keys(scan.partition)?.states(span));
+            call.arg(cursor).arg(STEP).arg(limits::PAGE_BYTES);
+            let (watermark, page, after, cursor): Page = self.bulk.run(self.link.bulk_deadline(), &call).await?;
+            let from = scan.from.max(values::parse_id(&watermark)?);
+            for (name, batch, slots) in page {
+                for ((txn, data), slot) in values::batch(&name, &batch)?.into_iter().zip(slots) {
+                    let Some(slot) = slot.filter(|_| txn >= from) else { continue };
+                    let record = Record { data, ..values::record(&slot)? };
+                    if record.state() != State::Abort && record.needs_recovery() {
+                        records.insert(txn, record);
+                    }
                 }
             }
-            next = after.as_deref().map(values::parse_id).transpose()?;
+            next = after.as_deref().map(Span::parse).transpose()?.map(|span| (span, cursor));
         }
-        Ok(slots)
+        Ok(records.into_iter().map(|(txn, record)| Slot { txn, record }).collect())
     }
 
     async fn owner(&self, partition: u32) -> Result<Owner> {
-        values::owner(self.connection.run(self.link.deadline(), &script::OWNER.on(self.states(partition)?)).await?)
+        values::owner(self.connection.run(self.link.deadline(), &script::OWNER.on(&self.any_states(partition)?)).await?)
     }
 
     async fn fence(&self, fence: Fence) -> Result<Owner> {
-        let mut call = script::FENCE.on(self.states(fence.partition)?);
+        let mut call = script::FENCE.on(&self.any_states(fence.partition)?);
         call.arg(&number(fence.epoch)).arg(&number(fence.claim));
         values::owner(self.connection.run(self.link.deadline(), &call).await?)
     }
 
     async fn renew(&self, renew: Renew) -> Result<()> {
-        let (mut call, pulse) = (script::RENEW.on(self.states(renew.partition)?), renew.lease.pulse);
+        let (mut call, pulse) = (script::RENEW.on(&self.any_states(renew.partition)?), renew.lease.pulse);
         call.arg(&number(pulse.epoch)).arg(&position(pulse)).arg(&format::encode(&renew.lease)[..]);
         self.connection.run(self.link.deadline(), &call).await
     }
 
     async fn trim(&self, trim: Trim) -> Result<()> {
-        let (mut forgetting, mut from) = (true, id(TxnId::default()).to_vec());
-        while forgetting || !from.is_empty() {
-            let mut call = script::TRIM.on(self.states(trim.partition)?);
-            call.arg(&number(trim.epoch)).arg(&id(trim.watermark)).arg(&position(trim.covered));
-            let next: Bytes;
-            (forgetting, next) = self.bulk.run(self.link.deadline(), call.arg(STEP_SLOTS).arg(&from)).await?;
-            from = next.into();
-        }
-        Ok(())
+        self.trim_spans(trim, Span::of(trim.watermark)).await
     }
 }
 
@@ -162,7 +166,7 @@ impl Log for Redis {
 impl Checkpoints for Redis {
     async fn write(&self, write: WriteBlob) -> Result<()> {
         format::check_blob(&write)?;
-        let mut call = script::WRITE_BLOB.on(self.states(write.partition)?);
+        let mut call = script::WRITE_BLOB.on(&self.any_states(write.partition)?);
         call.arg(&number(write.epoch)).arg(&write.name);
         if let Some(value) = &write.value {
             call.arg(&format::seal(value)[..]);
@@ -172,13 +176,13 @@ impl Checkpoints for Redis {
 
     async fn read(&self, partition: u32, name: &str) -> Result<Option<Bytes>> {
         format::check_blob_name(name)?;
-        let blobs = self.key(partition, "blobs")?;
+        let blobs = self.blobs(partition)?;
         let value: Option<Bytes> = self.bulk.run(self.link.bulk_deadline(), cmd("HGET").arg(blobs).arg(name)).await?;
         value.as_ref().map(format::unseal).transpose()
     }
 
     async fn list(&self, partition: u32, prefix: &str) -> Result<Vec<String>> {
-        let blobs = self.key(partition, "blobs")?;
+        let blobs = self.blobs(partition)?;
         let mut names: Vec<String> = self.bulk.run(self.link.deadline(), cmd("HKEYS").arg(blobs)).await?;
         names.retain(|name| name.starts_with(prefix));
         names.sort();
@@ -189,8 +193,9 @@ impl Checkpoints for Redis {
 #[async_trait]
 impl Backend for Redis {
     async fn remove(&self) -> Result<()> {
-        for partition in 0..self.partitions.len() {
-            let keys = KEYS.map(|name| key(&self.cluster, partition, name));
+        for (partition, votes) in (0..).zip(&self.partitions) {
+            self.trim_spans(Trim { partition, epoch: u64::MAX, ..Trim::default() }, Span::PAST_THE_LAST).await?;
+            let keys = ["marks", "blobs"].map(|name| votes.keys.named(name));
             self.connection.run::<()>(self.link.deadline(), cmd("UNLINK").arg(&keys)).await?;
         }
         Ok(())
@@ -201,7 +206,7 @@ impl Backend for Redis {
     }
 
     async fn plain_write(&self, name: &str, value: Bytes) -> Result<()> {
-        let blobs = self.key(0, "blobs")?;
+        let blobs = self.blobs(0)?;
         self.connection.run(self.link.deadline(), cmd("HSET").arg(blobs).arg(name).arg(&format::seal(&value)[..])).await
     }
 }

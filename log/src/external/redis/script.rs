@@ -35,7 +35,7 @@ impl Script {
         Self { source, hash: redis::Script::new(source).get_hash().to_owned() }
     }
 
-    /// A call on the partition whose states are at this key. The arguments follow.
+    /// A call on the partition and the span whose states are at this key. The arguments follow.
     pub fn on(&self, states: &str) -> Cmd {
         let mut call = cmd("EVALSHA");
         call.arg(&self.hash).arg(1).arg(states);

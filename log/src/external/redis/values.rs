@@ -1,6 +1,6 @@
 //! The values that the scripts read and write.
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use cornus_proto::{Failure, Owner, Position, Record, State, TxnId};
 use prost::Message;
 use redis::Value;
@@ -58,6 +58,23 @@ pub(super) fn record(slot: &Bytes) -> Result<Record> {
     Ok(record)
 }
 
+/// Appends one slot's part of a batch: the length of its data, and the data.
+pub(super) fn put_piece(data: &[u8], piece: &mut Vec<u8>) {
+    piece.extend((data.len() as u32).to_le_bytes());
+    piece.extend_from_slice(data);
+}
+
+/// Each id in a batch's name, with its data. The value is the format and then the pieces.
+pub(super) fn batch(name: &[u8], value: &Bytes) -> Result<Vec<(TxnId, Bytes)>> {
+    let mut rest = format::unseal(value)?;
+    let piece = |id| {
+        let length = rest.try_get_u32_le().ok().filter(|&length| length as usize <= rest.len());
+        Ok((parse_id(id)?, rest.split_to(length.ok_or_else(damaged)? as usize)))
+    };
+    let pieces = name.chunks(size_of::<Pair>()).map(piece).collect::<Result<_>>()?;
+    if rest.is_empty() { Ok(pieces) } else { Err(damaged()) }
+}
+
 /// What a script says of a slot that it did not write.
 pub(super) fn answer(value: Value) -> Result<Record> {
     match value {
@@ -76,4 +93,19 @@ pub(super) fn owner((epoch, claim, lease): (Option<Bytes>, Option<Bytes>, Option
     let number = |field: Option<Bytes>| field.map_or(Ok(0), |bytes| parse_pair(&bytes).map(|(_, low)| low));
     let lease = lease.as_ref().map(format::decode).transpose()?.unwrap_or_default();
     Ok(Owner { epoch: number(epoch)?, claim: number(claim)?, lease })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_batch_is_read_whole_or_refused() {
+        let (ids, mut value) = ([1, 2].map(TxnId::first_at), vec![VERSION]);
+        [&b"data"[..], b""].iter().for_each(|data| put_piece(data, &mut value));
+        let (name, value) = (ids.map(id).concat(), Bytes::from(value));
+        assert_eq!(batch(&name, &value), Ok(vec![(ids[0], "data".into()), (ids[1], Bytes::new())]));
+        assert!((0..value.len()).all(|kept| batch(&name, &value.slice(..kept)).is_err()));
+        assert!((0..name.len()).all(|kept| batch(&name[..kept], &value).is_err()));
+    }
 }

@@ -12,9 +12,9 @@ use parking_lot::Mutex;
 use redis::{Cmd, Value};
 
 use super::connection::Connection;
+use super::keys::{Keys, Span};
 use super::{script, values};
 use crate::Result;
-use crate::external::format::VERSION;
 use crate::external::link::Link;
 
 const BATCH_SLOTS: usize = 256;
@@ -23,15 +23,15 @@ const WRITTEN: Value = Value::Int(0);
 type Waiting = (LogOnce, oneshot::Sender<Result<Record>>);
 
 pub(super) struct Votes {
-    pub states: String,
+    pub keys: Keys,
     connection: Arc<Connection>,
     link: Link,
     queue: Mutex<Vec<Waiting>>,
 }
 
 impl Votes {
-    pub fn new(connection: Arc<Connection>, link: Link, states: String) -> Self {
-        Self { states, connection, link, queue: Mutex::default() }
+    pub fn new(connection: Arc<Connection>, link: Link, keys: Keys) -> Self {
+        Self { keys, connection, link, queue: Mutex::default() }
     }
 
     pub async fn write(self: &Arc<Self>, write: LogOnce) -> Result<Record> {
@@ -50,22 +50,23 @@ impl Votes {
     async fn flush(self: Arc<Self>) {
         env::yield_now().await;
         let mut batch = std::mem::take(&mut *self.queue.lock());
-        loop {
-            let mut bytes = 0;
+        batch.sort_by_key(|(write, _)| write.txn);
+        while let Some((first, _)) = batch.first() {
+            let (span, mut bytes) = (Span::of(first.txn), 0);
             let fits = |(write, _): &&Waiting| {
                 bytes += write.record.data.len();
-                bytes <= limits::PAGE_BYTES
+                bytes <= limits::PAGE_BYTES && Span::of(write.txn) == span
             };
-            let rest = batch.split_off(batch.iter().take(BATCH_SLOTS).take_while(fits).count().max(1).min(batch.len()));
+            let rest = batch.split_off(batch.iter().take(BATCH_SLOTS).take_while(fits).count().max(1));
             if rest.is_empty() {
-                return self.clone().send(batch).await;
+                return self.clone().send(span, batch).await;
             }
-            env::spawn(self.clone().send(std::mem::replace(&mut batch, rest)));
+            env::spawn(self.clone().send(span, std::mem::replace(&mut batch, rest)));
         }
     }
 
-    async fn send(self: Arc<Self>, batch: Vec<Waiting>) {
-        let answers = self.connection.run::<Vec<Value>>(self.link.deadline(), &self.call(&batch)).await;
+    async fn send(self: Arc<Self>, span: Span, batch: Vec<Waiting>) {
+        let answers = self.connection.run::<Vec<Value>>(self.link.deadline(), &self.call(span, &batch)).await;
         match answers {
             Ok(answers) => {
                 for ((write, sender), answer) in batch.into_iter().zip(answers) {
@@ -81,8 +82,8 @@ impl Votes {
         }
     }
 
-    fn call(&self, batch: &[Waiting]) -> Cmd {
-        let (mut call, mut value) = (script::LOG_ONCE.on(&self.states), Vec::new());
+    fn call(&self, span: Span, batch: &[Waiting]) -> Cmd {
+        let (mut call, mut value) = (script::LOG_ONCE.on(&self.keys.states(span)), Vec::new());
         for (write, _) in batch {
             call.arg(&values::id(write.txn));
         }
@@ -93,9 +94,8 @@ impl Votes {
             values::put_slot(record, &mut value);
             call.arg(&value);
             value.clear();
-            if !record.data.is_empty() {
-                value.push(VERSION);
-                value.extend_from_slice(&record.data);
+            if record.needs_recovery() {
+                values::put_piece(&record.data, &mut value);
             }
             call.arg(&value);
         }

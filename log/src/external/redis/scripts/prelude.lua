@@ -1,8 +1,10 @@
--- Opens every script. Only the states' key is declared, because Redis demands both read and write
--- access to a declared key, and other partitions have less. The rest share its hash tag.
+-- Opens every script. Only the key of one span's states is declared, because Redis demands both read
+-- and write access to a declared key, and other partitions have less. The rest share its hash tag.
 local states = KEYS[1]
-local base = string.sub(states, 1, -1 - #'states')
-local marks, data, live, done, blobs = base .. 'marks', base .. 'data', base .. 'live', base .. 'done', base .. 'blobs'
+local base, span = string.sub(states, 1, -13 - #'states:'), string.sub(states, -12)
+local marks = base .. 'marks'
+-- A field among a span's states, present while the span is in `live`.
+local IS_LIVE = ''
 
 -- A slot's value is the format, the state, its position, and then bytes that only clients read.
 local FORMAT, YES, ABORT, POSITION_AT = 1, 1, 3, 3
@@ -38,13 +40,20 @@ local function set_marks(...)
   redis.call('HSET', marks, 'format', FORMAT, ...)
 end
 
-local function call_with(command, key, arguments)
-  if #arguments > 0 then return redis.call(command, key, unpack(arguments)) end
-  return {}
+-- `fields` alternates ids and slots.
+local function set_states(is_live, fields)
+  if #fields == 0 then return end
+  if not is_live then
+    redis.call('ZADD', base .. 'live', '0', span)
+    fields[#fields + 1], fields[#fields + 2] = IS_LIVE, '1'
+  end
+  redis.call('HSET', states, unpack(fields))
 end
 
-local function push(list, first, second)
-  local length = #list
-  list[length + 1], list[length + 2] = first, second
+-- The slots of the ids that make up a batch's name.
+local function slots_of(each_span, name)
+  local ids = {}
+  for at = 1, #name, 16 do ids[#ids + 1] = string.sub(name, at, at + 15) end
+  return redis.call('HMGET', base .. 'states:' .. each_span, unpack(ids))
 end
 

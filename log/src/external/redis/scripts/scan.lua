@@ -1,14 +1,17 @@
--- ARGV: the first id, the most slots and the most bytes for a page.
--- Answers the next page's first id or nil, and a list of id, slot and data.
-local from, most, room = less(ARGV[1], watermark) and watermark or ARGV[1], tonumber(ARGV[2]), tonumber(ARGV[3])
-local page = {}
-for i, id in ipairs(redis.call('ZRANGEBYLEX', live, '[' .. from, '+', 'LIMIT', 0, most + 1)) do
-  if i > most or room <= 0 then return { id, page } end
-  local slot = redis.call('HGET', states, id)
-  if slot then
-    local bytes = string.byte(slot, 2) ~= ABORT and redis.call('HGET', data, id)
-    page[#page + 1] = { id, slot, bytes }
-    room = room - (bytes and #bytes or 0)
-  end
+-- One page, from the declared span on. ARGV: the cursor in that span, the most steps and the most bytes.
+-- Answers the watermark, a list of each batch's name, value and slots, and the next span, if any, and cursor.
+local cursor, steps, room, page = ARGV[1], tonumber(ARGV[2]), tonumber(ARGV[3]), {}
+for _, each in ipairs(redis.call('ZRANGEBYLEX', base .. 'live', '[' .. span, '+', 'LIMIT', 0, steps + 1)) do
+  if each ~= span then cursor = '0' end
+  repeat
+    if steps <= 0 or room <= 0 then return { watermark, page, each, cursor } end
+    local found
+    cursor, found = unpack(redis.call('HSCAN', base .. 'data:' .. each, cursor, 'COUNT', 4))
+    for i = 1, #found, 2 do
+      page[#page + 1] = { found[i], found[i + 1], slots_of(each, found[i]) }
+      room = room - #found[i + 1]
+    end
+    steps = steps - 1
+  until cursor == '0'
 end
-return { false, page }
+return { watermark, page, false, '0' }

@@ -1,36 +1,43 @@
--- One bounded step of a trim. ARGV: an epoch, a watermark, the covered position, the size of a
--- step, and the id from which to look for covered slots, empty once that is over.
--- Answers whether more is left to forget, and where to look next.
+-- One bounded step of a trim, which looks for covered data from the declared span on.
+-- ARGV: an epoch, a watermark, the first span to keep, the covered position, and the size of a step.
+-- Answers the span for the next step, or nil.
 if less(ARGV[1], epoch) then return fenced() end
-if less(watermark, ARGV[2]) then
-  watermark = ARGV[2]
-  set_marks('watermark', watermark)
-end
-local covered, step, from = ARGV[3], tonumber(ARGV[4]), ARGV[5]
+if less(watermark, ARGV[2]) then set_marks('watermark', ARGV[2]) end
+local live, done, covered, room = base .. 'live', base .. 'done', ARGV[4], tonumber(ARGV[5])
 
-local room = step
 for _, index in ipairs({ done, live }) do
-  local ids = redis.call('ZRANGEBYLEX', index, '-', '(' .. watermark, 'LIMIT', 0, room)
-  if #ids > 0 then
-    call_with('HDEL', states, ids)
-    if index == live then call_with('HDEL', data, ids) end
-    redis.call('ZREMRANGEBYRANK', index, 0, #ids - 1)
-    room = room - #ids
+  for _, each in ipairs(redis.call('ZRANGEBYLEX', index, '-', '(' .. ARGV[3], 'LIMIT', 0, room)) do
+    redis.call('UNLINK', base .. 'states:' .. each, base .. 'data:' .. each)
+    redis.call('ZREM', index, each)
+    room = room - 1
   end
+  if room == 0 then return span end
 end
-if from == '' then return { room == 0 and 1 or 0, '' } end
 
-local ids = redis.call('ZRANGEBYLEX', live, '[' .. from, '+', 'LIMIT', 0, step + 1)
-local next_from = #ids > step and table.remove(ids) or ''
-local freed, finished = {}, {}
-for i, slot in ipairs(call_with('HMGET', states, ids)) do
-  local slot_format, state = string.byte(slot or '', 1, 2)
-  if slot_format == FORMAT and (state == ABORT or state ~= YES and less(slot, covered, POSITION_AT)) then
-    freed[#freed + 1] = ids[i]
-    push(finished, '0', ids[i])
+local function are_finished(slots)
+  for _, slot in ipairs(slots) do
+    local slot_format, state = string.byte(slot or '', 1, 2)
+    local is_covered = slot_format == FORMAT and (state == ABORT or state ~= YES and less(slot, covered, POSITION_AT))
+    if not is_covered then return false end
   end
+  return true
 end
-call_with('HDEL', data, freed)
-call_with('ZADD', done, finished)
-call_with('ZREM', live, freed)
-return { room == 0 and 1 or 0, next_from }
+
+for _, each in ipairs(redis.call('ZRANGEBYLEX', live, '[' .. span, '+', 'LIMIT', 0, room + 1)) do
+  if room <= 0 then return each end
+  local data, freed = base .. 'data:' .. each, {}
+  local names = redis.call('HKEYS', data)
+  for _, name in ipairs(names) do
+    if are_finished(slots_of(each, name)) then freed[#freed + 1] = name end
+  end
+  if #freed == #names then
+    redis.call('UNLINK', data)
+    redis.call('ZADD', done, '0', each)
+    redis.call('HDEL', base .. 'states:' .. each, IS_LIVE)
+    redis.call('ZREM', live, each)
+  else
+    for _, name in ipairs(freed) do redis.call('HDEL', data, name) end
+  end
+  room = room - 1 - #names
+end
+return false
