@@ -96,6 +96,11 @@ def last_line(text: str) -> str:
     return text.strip().rpartition("\n")[2]
 
 
+def stolen_seconds() -> float:
+    """How long a virtual machine's cores have waited for real ones. A round with much of it says little."""
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
+
+
 def free_ports(count: int) -> list[int]:
     with ExitStack() as stack:
         return [stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)]
@@ -285,7 +290,10 @@ def main() -> None:
         run = Run(options.cornus, options.duration, options.sustain)
         print(f"\n{name}: {PARTS[name].__doc__}", flush=True)
         for run.round in range(1 if name == "sustained" else options.rounds):
+            stolen, began = stolen_seconds(), time.monotonic()
             PARTS[name](run)
+            core_seconds = (time.monotonic() - began) * (os.cpu_count() or 1)
+            run.record("share of the cores that the host took away", (stolen_seconds() - stolen) / core_seconds)
         print("\n".join(figure.line() for figure in run.figures.values()), flush=True)
 
 
