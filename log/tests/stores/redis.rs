@@ -5,7 +5,7 @@ use cornus_proto::{Decided, FailureKind, Fence, LogDecisions, LogOnce, Position,
 use cornus_test_stores::{Kind, Server};
 use futures::future::{join_all, try_join_all};
 
-use crate::support::{DATA, Way, id, scan, yes};
+use crate::support::{DATA, Way, id, patiently, scan, yes};
 
 const FIRST_SPAN: &str = "000000000000";
 const SPAN: u64 = 1 << 18;
@@ -85,7 +85,6 @@ async fn a_trim_of_many_steps_frees_covered_data_and_forgotten_slots_even_on_a_f
     let txns =
         |spans: std::ops::Range<u64>| spans.flat_map(|span| [span * SPAN, span * SPAN + 1, (span + 1) * SPAN - 1]);
     try_join_all(txns(0..1000).map(|txn| log.log_once(yes(0, txn)))).await.unwrap();
-    log.log(commits(0, txns(0..990))).await.unwrap();
     let count = |kind| server.redis(&format!("EVAL \"return #redis.call('KEYS', '*:{kind}:*')\" 0"));
     let listed = |index| server.redis(&format!("ZCARD cornus:demo:{{0}}:{index}"));
     let sizes = || [count("states"), count("data"), listed("live"), listed("done")].concat();
@@ -95,6 +94,7 @@ async fn a_trim_of_many_steps_frees_covered_data_and_forgotten_slots_even_on_a_f
     let mut renewal = Renew::default();
     renewal.lease.pulse.sequence = 1;
     log.renew(renewal).await.unwrap();
+    log.log(commits(0, txns(0..990))).await.unwrap();
     log.trim(trim(0, 300 * SPAN, 800 * SPAN)).await.unwrap();
     assert_eq!(sizes(), ":700\r\n:200\r\n:200\r\n:500\r\n");
     assert!(scanned(&*log).await.into_iter().eq(txns(800..1000)));
@@ -135,6 +135,26 @@ async fn votes_that_share_a_script_each_get_their_own_answer() {
     let [yes, abort, forgotten] = [State::Yes, State::Abort, State::Forgotten].map(Some);
     assert_eq!(states, [yes, abort, forgotten, None, abort, yes, yes]);
     assert_eq!(scanned(&*log).await, [2, 5]);
+}
+
+#[tokio::test]
+async fn a_partition_that_a_cluster_is_moving_takes_no_vote_past_its_fence() {
+    const MARKS: &str = "cornus:demo:{0}:marks";
+    let Some(server) = Server::start(Kind::RedisCluster) else { return };
+    let log = Way::to(&server).open().await.shared;
+    patiently(|| log.fence(Fence { partition: 0, epoch: 2, claim: 1 })).await.unwrap();
+    let nodes = server.redis_everywhere("CLUSTER MYID");
+    let node = |index: usize| nodes[index % nodes.len()].lines().nth(1).unwrap();
+    let source = server.redis_everywhere(&format!("EXISTS {MARKS}")).iter().position(|n| n == ":1\r\n").unwrap();
+    let slot = server.redis(&format!("CLUSTER KEYSLOT {MARKS}"));
+    let set_slot = |how: String| server.redis_everywhere(&format!("CLUSTER SETSLOT {} {how}", slot[1..].trim()));
+
+    assert_eq!(set_slot(format!("IMPORTING {}", node(source)))[(source + 1) % nodes.len()], "+OK\r\n");
+    assert_eq!(set_slot(format!("MIGRATING {}", node(source + 1)))[source], "+OK\r\n");
+    let failure = log.log_once(yes(0, 1)).await.unwrap_err();
+    assert!(failure.is_transient(), "{failure:?}");
+    set_slot("STABLE".to_owned());
+    assert!(patiently(|| log.log_once(yes(0, 1))).await.unwrap_err().is(FailureKind::Fenced));
 }
 
 #[tokio::test]

@@ -7,7 +7,7 @@ use crate::external::target::key_name;
 
 /// What the scripts and the connection call. `CONFIG` is left out, because it shows passwords.
 const COMMANDS: &str = "+ping +select +info +cluster|slots +readonly +asking +eval +evalsha +hget +hmget +hkeys \
-                        +hscan +hset +hdel +unlink +zadd +zrem +zrangebylex";
+                        +hset +hdel +unlink +zadd +zrem +zrangebylex";
 
 /// The login of one partition's owner and standbys.
 #[non_exhaustive]

@@ -64,16 +64,11 @@ impl Redis {
         Ok(self.keys(partition)?.named("blobs"))
     }
 
-    /// For a script that touches no slot.
-    fn any_states(&self, partition: u32) -> Result<String> {
-        Ok(self.keys(partition)?.states(Span::FIRST))
-    }
-
     /// They are of one span, and in order.
     async fn decide(&self, keys: &Keys, decisions: &[Decided]) -> Result<()> {
         let Some(first) = decisions.first() else { return Ok(()) };
         let outcomes: Vec<u8> = decisions.iter().map(|decided| State::decided(decided.commit) as u8).collect();
-        let mut call = script::LOG.on(&keys.states(Span::of(first.txn)));
+        let mut call = script::LOG.on(keys, Span::of(first.txn));
         call.arg(&outcomes);
         for decided in decisions {
             call.arg(&id(decided.txn));
@@ -84,7 +79,7 @@ impl Redis {
     async fn trim_spans(&self, trim: Trim, first_kept: Span) -> Result<()> {
         let mut next = Some(Span::FIRST);
         while let Some(from) = next {
-            let mut call = script::TRIM.on(&self.keys(trim.partition)?.states(from));
+            let mut call = script::TRIM.on(self.keys(trim.partition)?, from);
             call.arg(&number(trim.epoch)).arg(&id(trim.watermark)).arg(first_kept.name());
             let after: Option<String> =
                 self.bulk.run(self.link.deadline(), call.arg(&position(trim.covered)).arg(STEP)).await?;
@@ -114,18 +109,18 @@ impl Log for Redis {
     }
 
     async fn read(&self, partition: u32, txn: TxnId) -> Result<Record> {
-        let mut call = script::READ.on(&self.keys(partition)?.states(Span::of(txn)));
+        let mut call = script::READ.on(self.keys(partition)?, Span::of(txn));
         values::answer(self.connection.run(self.link.deadline(), call.arg(&id(txn))).await?)
     }
 
     async fn scan(&self, scan: ScanSlots) -> Result<Vec<Slot>> {
-        type Page = (Bytes, Vec<(Bytes, Bytes, Vec<Option<Bytes>>)>, Option<String>, u64);
-        // The server may give a batch twice, and gives them in no order.
-        let (mut records, mut next) = (BTreeMap::new(), Some((Span::of(scan.from), 0)));
-        while let Some((span, cursor)) = next {
-            let mut call = script::SCAN.on(&self.keys(scan.partition)?.states(span));
-            call.arg(cursor).arg(STEP).arg(limits::PAGE_BYTES);
-            let (watermark, page, after, cursor): Page = self.bulk.run(self.link.bulk_deadline(), &call).await?;
+        type Page = (Bytes, Vec<(Bytes, Bytes, Vec<Option<Bytes>>)>, Option<String>, Vec<Vec<u8>>);
+        // The server gives batches in no order.
+        let (mut records, mut next) = (BTreeMap::new(), Some((Span::of(scan.from), Vec::new())));
+        while let Some((span, names)) = next {
+            let mut call = script::SCAN.on(self.keys(scan.partition)?, span);
+            call.arg(STEP).arg(limits::PAGE_BYTES).arg::<Vec<Vec<u8>>>(names);
+            let (watermark, page, after, left): Page = self.bulk.run(self.link.bulk_deadline(), &call).await?;
             let from = scan.from.max(values::parse_id(&watermark)?);
             for (name, batch, slots) in page {
                 for ((txn, data), slot) in values::batch(&name, &batch)?.into_iter().zip(slots) {
@@ -136,23 +131,25 @@ impl Log for Redis {
                     }
                 }
             }
-            next = after.as_deref().map(Span::parse).transpose()?.map(|span| (span, cursor));
+            next = after.as_deref().map(Span::parse).transpose()?.map(|span| (span, left));
         }
         Ok(records.into_iter().map(|(txn, record)| Slot { txn, record }).collect())
     }
 
     async fn owner(&self, partition: u32) -> Result<Owner> {
-        values::owner(self.connection.run(self.link.deadline(), &script::OWNER.on(&self.any_states(partition)?)).await?)
+        values::owner(
+            self.connection.run(self.link.deadline(), &script::OWNER.on(self.keys(partition)?, Span::FIRST)).await?,
+        )
     }
 
     async fn fence(&self, fence: Fence) -> Result<Owner> {
-        let mut call = script::FENCE.on(&self.any_states(fence.partition)?);
+        let mut call = script::FENCE.on(self.keys(fence.partition)?, Span::FIRST);
         call.arg(&number(fence.epoch)).arg(&number(fence.claim));
         values::owner(self.connection.run(self.link.deadline(), &call).await?)
     }
 
     async fn renew(&self, renew: Renew) -> Result<()> {
-        let (mut call, pulse) = (script::RENEW.on(&self.any_states(renew.partition)?), renew.lease.pulse);
+        let (mut call, pulse) = (script::RENEW.on(self.keys(renew.partition)?, Span::FIRST), renew.lease.pulse);
         call.arg(&number(pulse.epoch)).arg(&position(pulse)).arg(&format::encode(&renew.lease)[..]);
         self.connection.run(self.link.deadline(), &call).await
     }
@@ -166,7 +163,7 @@ impl Log for Redis {
 impl Checkpoints for Redis {
     async fn write(&self, write: WriteBlob) -> Result<()> {
         format::check_blob(&write)?;
-        let mut call = script::WRITE_BLOB.on(&self.any_states(write.partition)?);
+        let mut call = script::WRITE_BLOB.on(self.keys(write.partition)?, Span::FIRST);
         call.arg(&number(write.epoch)).arg(&write.name);
         if let Some(value) = &write.value {
             call.arg(&format::seal(value)[..]);

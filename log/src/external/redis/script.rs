@@ -4,6 +4,8 @@ use std::sync::LazyLock;
 
 use redis::{Arg, Cmd, cmd};
 
+use super::keys::{Keys, Span};
+
 pub(super) struct Script {
     source: &'static str,
     hash: String,
@@ -35,10 +37,13 @@ impl Script {
         Self { source, hash: redis::Script::new(source).get_hash().to_owned() }
     }
 
-    /// A call on the partition and the span whose states are at this key. The arguments follow.
-    pub fn on(&self, states: &str) -> Cmd {
+    /// A call on one span of a partition, or on any if it touches no slot. The arguments follow.
+    ///
+    /// The second key never exists. While a Cluster moves the partition, both nodes therefore put the
+    /// call off, where one might run it on half of the keys.
+    pub fn on(&self, keys: &Keys, span: Span) -> Cmd {
         let mut call = cmd("EVALSHA");
-        call.arg(&self.hash).arg(1).arg(states);
+        call.arg(&self.hash).arg(2).arg(keys.states(span)).arg(keys.named("states:none"));
         call
     }
 }

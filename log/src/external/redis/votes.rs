@@ -83,7 +83,7 @@ impl Votes {
     }
 
     fn call(&self, span: Span, batch: &[Waiting]) -> Cmd {
-        let (mut call, mut value) = (script::LOG_ONCE.on(&self.keys.states(span)), Vec::new());
+        let (mut call, mut value) = (script::LOG_ONCE.on(&self.keys, span), Vec::new());
         for (write, _) in batch {
             call.arg(&values::id(write.txn));
         }

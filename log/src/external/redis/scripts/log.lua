@@ -10,5 +10,7 @@ for i = 2, #ARGV do
     fields[#fields + 1], fields[#fields + 2] = id, decided
   end
 end
+-- As in `set_marks`: a full server must take decisions, or no trim can follow.
+redis.call('HDEL', states, 'none')
 set_states(held[1], fields)
 return 0

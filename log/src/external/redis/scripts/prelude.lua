@@ -1,4 +1,4 @@
--- Opens every script. Only the key of one span's states is declared, because Redis demands both read
+-- Opens every script. Only keys of states are declared, because Redis demands both read
 -- and write access to a declared key, and other partitions have less. The rest share its hash tag.
 local states = KEYS[1]
 local base, span = string.sub(states, 1, -13 - #'states:'), string.sub(states, -12)
