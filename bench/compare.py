@@ -20,14 +20,13 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 Json = dict[str, Any]
 READY_WITHIN_S = 60
-MOST_TRIES = 5
 REPOSITORY = Path(__file__).resolve().parent.parent
 
 
@@ -128,6 +127,19 @@ def servers(commands: Callable[[Path], list[list[str]]], ready: Callable[[Path],
                     raise
                 time.sleep(0.2)
         yield [server.pid for server in running]
+
+
+@contextmanager
+def cores_awake() -> Iterator[None]:
+    """Spins on each core at idle priority, which any other work displaces at once."""
+    with ExitStack() as stack:
+        for core in os.sched_getaffinity(0):
+            spinner = stack.enter_context(subprocess.Popen([sys.executable, "-c", "while True: pass"]))
+            stack.callback(spinner.kill)
+            os.sched_setaffinity(spinner.pid, {core})
+            os.sched_setscheduler(spinner.pid, os.SCHED_IDLE, os.sched_param(0))
+        print("the cores are kept awake")
+        yield
 
 
 def etcd_row(run: Run, clients: int) -> Json:
@@ -266,9 +278,7 @@ def arguments() -> argparse.Namespace:
     parser.add_argument("--duration", type=positive, default=10, metavar="SECONDS", help="of each run; default: 10")
     parser.add_argument("--rounds", type=int, default=3, metavar="N", help="but for sustained; default: 3")
     parser.add_argument("--sustain", type=positive, default=300, metavar="SECONDS", help="the long run; default: 300")
-    parser.add_argument(
-        "--max-stolen", type=positive, default=1, metavar="SHARE", help="repeat a round that lost more to the host"
-    )
+    parser.add_argument("--keep-awake", action="store_true", help="let no core sleep, as idle=poll does")
     parser.add_argument("--cornus", default=str(REPOSITORY / "target/release/cornus"), metavar="FILE")
     options = parser.parse_args()
     options.parts = options.parts or list(PARTS)
@@ -286,32 +296,23 @@ def arguments() -> argparse.Namespace:
     return options
 
 
-def measure_round(run: Run, part: Callable[[Run], None], max_stolen: float) -> int:
-    """Gives the number of tries that were dropped. The last one counts however it went."""
-    for dropped in range(MOST_TRIES):
-        stolen, began = stolen_seconds(), time.monotonic()
-        part(run)
-        share = (stolen_seconds() - stolen) / (time.monotonic() - began) / (os.cpu_count() or 1)
-        run.record("share of the cores that the host took away", share)
-        if share <= max_stolen or dropped == MOST_TRIES - 1:
-            break
-        for figure in run.figures.values():
-            figure.values.pop()
-    return dropped
-
-
 def main() -> None:
     options = arguments()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     print(f"{output([options.cornus, '--version']).strip()}, {os.cpu_count()} cores, runs of {options.duration:g} s")
+    with cores_awake() if options.keep_awake else nullcontext():
+        measure(options)
+
+
+def measure(options: argparse.Namespace) -> None:
     for name in options.parts:
         run = Run(options.cornus, options.duration, options.sustain)
         print(f"\n{name}: {PARTS[name].__doc__}", flush=True)
-        repeats = 0
         for run.round in range(1 if name == "sustained" else options.rounds):
-            repeats += measure_round(run, PARTS[name], options.max_stolen)
-        if repeats:
-            print(f"  rounds repeated because the host took over {options.max_stolen:g} of the cores: {repeats}")
+            stolen, began = stolen_seconds(), time.monotonic()
+            PARTS[name](run)
+            core_seconds = (time.monotonic() - began) * (os.cpu_count() or 1)
+            run.record("share of the cores that the host took away", (stolen_seconds() - stolen) / core_seconds)
         print("\n".join(figure.line() for figure in run.figures.values()), flush=True)
 
 
