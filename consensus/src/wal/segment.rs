@@ -102,10 +102,14 @@ impl Segment {
             sealed = payload.is_empty();
         }
         // Only one checksum vouches for a seal, and among the megabytes of old data in a reused file
-        // one may match by chance. A true seal comes after the next segment has been made.
+        // one may match by chance. So it needs a second witness: the next segment, or its own place.
         let has_successor = disk.open(&name(number.saturating_add(1)))?.is_some();
-        let is_frame = |offset| frame_at(&bytes, offset, salt).is_some_and(|found| has_successor || !found.is_empty());
-        if !sealed && (end + 1..bytes.len()).any(is_frame) {
+        let written = bytes.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1);
+        let next = bytes.get(end..end + 4).map(|length| end + FRAME_HEADER_BYTES + u32_at(length, 0) as usize);
+        let may_seal = |offset| has_successor || Some(offset) == next || offset + FRAME_HEADER_BYTES >= written;
+        let is_frame =
+            |offset| frame_at(&bytes, offset, salt).is_some_and(|found| !found.is_empty() || may_seal(offset));
+        if !sealed && (end + 1..written).any(is_frame) {
             return Err(damaged(&path, end as u64, "a record fails its checksum, and later ones follow it"));
         }
         Ok((Self { number, file, end: end as u64, last_read, salt, size: bytes.len() as u64 }, sealed))

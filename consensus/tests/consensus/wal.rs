@@ -299,15 +299,22 @@ fn the_format_is_the_documented_one() {
 }
 
 #[test]
-fn what_looks_like_a_seal_after_a_torn_write_counts_only_if_a_segment_follows() {
-    let (folder, mut file) = (Folder::new(), framed(&[vec![2, 0x08, 1], vec![2, 0x08, 2], Vec::new()]));
-    let second_frame = HEADER_BYTES + 15;
-    file[second_frame] ^= 1;
-    folder.put(&segment(1), &file);
-    folder.put(&segment(2), &[]);
-    assert_eq!(folder.damaged_at(&segment(1), &replay(&folder).unwrap_err()), second_frame);
-    folder.remove(&segment(2)).unwrap();
-    assert_eq!(replay(&folder).unwrap(), [1]);
+fn a_seal_after_a_bad_frame_shows_damage_unless_it_may_be_old_data() {
+    const LENGTH: usize = HEADER_BYTES + 15;
+    const PAYLOAD: usize = LENGTH + 12;
+    let spoilt = |at: usize, old_data: &[u8], has_successor| {
+        let (folder, mut file) = (Folder::new(), framed(&[vec![2, 0x08, 1], vec![2, 0x08, 2], Vec::new()]));
+        file[at] ^= 1;
+        folder.put(&segment(1), &[&file, old_data].concat());
+        if has_successor {
+            folder.put(&segment(2), &[]);
+        }
+        replay(&folder).map_err(|error| folder.damaged_at(&segment(1), &error))
+    };
+    assert_eq!(spoilt(LENGTH, b"old", true), Err(LENGTH));
+    assert_eq!(spoilt(LENGTH, b"", false), Err(LENGTH));
+    assert_eq!(spoilt(PAYLOAD, b"old", false), Err(LENGTH));
+    assert_eq!(spoilt(LENGTH, b"old", false), Ok(vec![1]));
 }
 
 proptest! {
