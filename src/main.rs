@@ -41,7 +41,11 @@ fn main() -> ExitCode {
 
 fn run(Cli { command, log_format }: Cli) -> anyhow::Result<()> {
     logging::start(command.is_node(), log_format);
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let runtime = if command.polls() {
+        cornus_net::env::polling_runtime()?
+    } else {
+        tokio::runtime::Builder::new_current_thread().enable_all().build()?
+    };
     let result = runtime.block_on(command.run());
     // A thread that is blocked on standard input or a hung disk must not hold up the exit.
     runtime.shutdown_background();

@@ -35,7 +35,7 @@ pub enum Command {
     /// Run a local cluster in the foreground
     Up(up::Args),
     /// Run one storage node in the foreground
-    Storage(node::Args),
+    Storage(node::StorageArgs),
     /// Run one compute node in the foreground
     Compute(node::Args),
     /// Show nodes, leaders, lag and transactions in doubt
@@ -97,6 +97,10 @@ impl Command {
             Self::Certs(args) => certs::run(args),
             Self::Completions(args) => completions::run(&args),
         }
+    }
+
+    pub fn polls(&self) -> bool {
+        matches!(self, Self::Storage(args) if args.polls())
     }
 
     pub fn is_node(&self) -> bool {

@@ -15,7 +15,35 @@ pub struct Args {
     end_with_parent: bool,
 }
 
-pub async fn run_storage(args: Args) -> anyhow::Result<()> {
+#[derive(clap::Args)]
+pub struct StorageArgs {
+    #[command(flatten)]
+    node: Args,
+    /// Whether to spend processor time around each quick sync, so that writes need not wait for a core to wake
+    #[arg(long, env = "CORNUS_POLLING", default_value = "auto", ignore_case = true)]
+    polling: Polling,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Polling {
+    /// On, if the node may use at least two cores
+    Auto,
+    On,
+    Off,
+}
+
+impl StorageArgs {
+    pub fn polls(&self) -> bool {
+        match self.polling {
+            // This heeds a container's quota, which polling would use up.
+            Polling::Auto => std::thread::available_parallelism().is_ok_and(|cores| cores.get() >= 2),
+            Polling::On => true,
+            Polling::Off => false,
+        }
+    }
+}
+
+pub async fn run_storage(StorageArgs { node: args, .. }: StorageArgs) -> anyhow::Result<()> {
     let (stop, cluster) = (args.watch_for_the_end()?, args.config.load_file()?);
     cluster.storage_node(&args.name)?;
     cornus_net::security::check_node(&cluster, &args.name)?;

@@ -73,6 +73,7 @@ impl Observed for Service {
         let status = self.status();
         page.latencies("wal_sync_duration_seconds", "One fdatasync of the write-ahead log", self.wal.sync_times());
         page.gauge("wal_bytes", "The size of the write-ahead log", status.wal_bytes);
+        page.total_time("polling", "Processor time spent polling in place of sleep", env::time_polled());
         let mut by_group = |name, help, value: &dyn Fn(&GroupStatus) -> u64| {
             page.gauges(name, help, status.groups.iter().map(|group| (partition(group.partition), value(group))));
         };

@@ -85,6 +85,7 @@ impl Service {
             syncs: wal.syncs,
             sync_total_us: wal.sync_time.as_micros() as u64,
             wal_bytes: wal.bytes,
+            polling_us: Some(env::time_polled().as_micros() as u64),
         }
     }
 }

@@ -80,6 +80,31 @@ async fn metrics_and_logs_tell_how_transactions_ended() {
 }
 
 #[tokio::test]
+async fn a_storage_node_polls_unless_it_is_told_not_to() {
+    // A node polls only around quick syncs, and this machine's disk may have none.
+    let memory = tempfile::tempdir_in("/dev/shm").unwrap();
+    let lone_node = async |polling: &str| {
+        let folder = Some(memory.path().join(polling));
+        let environment = Vec::from_iter((polling != "default").then(|| ("CORNUS_POLLING".into(), polling.into())));
+        start(Spec { storage: 1, partitions: 1, folder, environment, ..spec() }).await
+    };
+    let polled_after_a_write = async |local: &LocalCluster| {
+        local.client().unwrap().run([Op::put("k", "v")]).await.unwrap();
+        metric(local, "s1", "polling_seconds_total").unwrap()
+    };
+    let has_two_cores = std::thread::available_parallelism().unwrap().get() >= 2;
+    for (polling, polls) in [("default", has_two_cores), ("on", true), ("off", false)] {
+        let local = lone_node(polling).await;
+        if polls {
+            eventually("s1 has polled", async || (polled_after_a_write(&local).await > 0.0).then_some(())).await;
+        } else {
+            assert_eq!(polled_after_a_write(&local).await, 0.0, "{polling}");
+        }
+    }
+    cornus(["storage", "--name", "s1", "--polling", "often"]).run().fails(2, "auto, on, off");
+}
+
+#[tokio::test]
 async fn readiness_follows_leaders_and_owners() {
     let (local, port) = (LocalCluster::create(&Spec { standbys: 1, ..spec() }).unwrap(), Port::reserve().unwrap());
     let s2 = &port.address().to_string();

@@ -9,6 +9,7 @@ use serde::Serialize;
 
 use super::{Panel, Point, Settings, Shape};
 use crate::load::{Pace, Variant};
+use crate::rtt::DEFAULT_PROTOCOLS;
 use crate::workload::{Distribution, Mix, Spec, TpccSettings, YcsbSettings};
 
 /// Between the paper's compute nodes.
@@ -207,16 +208,6 @@ impl Builder<'_> {
     }
 
     fn replicas(self, link_ms: f64) -> Panel {
-        let protocols = [
-            Protocol::TWO_PC,
-            Protocol::CORNUS,
-            Protocol::CORNUS_FORWARD,
-            Protocol::TWO_PC_COLOCATED,
-            Protocol::CORNUS_COLOCATED,
-            Protocol::PAXOS_COMMIT,
-            Protocol::DIRECT,
-            Protocol::DIRECT_COLOCATED,
-        ];
         let across = link_ms > 1.0;
         let point = |&replicas: &usize| {
             let shape = Shape { nodes: 2, replicas, link_rtt_ms: Some(link_ms), store_rtt_ms: None };
@@ -225,7 +216,7 @@ impl Builder<'_> {
         };
         let counts: &[usize] = if self.settings.quick { &[3, 5] } else { &[3, 5, 7] };
         let (id, place) = if across { ("cross-region", "across regions") } else { ("same-region", "in one region") };
-        let panel = self.panel(id, "", "replicas", &protocols, counts.iter().map(point));
+        let panel = self.panel(id, "", "replicas", &DEFAULT_PROTOCOLS, counts.iter().map(point));
         Panel { title: format!("YCSB by replicas, {place} ({link_ms} ms)"), ..panel }
     }
 

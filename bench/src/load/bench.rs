@@ -9,7 +9,7 @@ use cornus_net::{Cluster, env};
 use super::tally::Tally;
 use super::{Pace, Row, TrialRow, Variant, driver};
 use crate::local::LocalCluster;
-use crate::status::Monitor;
+use crate::status::{Monitor, Status};
 use crate::workload::Spec;
 use crate::workload::bank::Bank;
 use crate::workload::etcd::Etcd;
@@ -112,8 +112,8 @@ impl Bench {
     }
 
     async fn turn(&self, Variant { protocol, early_release }: Variant, pace: &Pace, trial: u32) -> Result<Tally> {
-        let before = self.log_writes().await;
-        let tally = either!(
+        let (before, began) = (self.monitor.status().await, env::now());
+        let mut tally = either!(
             &self.data,
             database => driver::trial(&database.under(protocol, early_release)?, pace, trial, &self.nodes).await?,
             slots => {
@@ -124,19 +124,11 @@ impl Bench {
                 }
             }
         );
-        let grown = |(after, before): (Vec<_>, Vec<_>)| {
-            let same_owner =
-                |((epoch, after), (then, before)): ((u64, u64), _)| after.checked_sub(before).filter(|_| epoch == then);
-            after.into_iter().zip(before).map(same_owner).sum()
-        };
-        Ok(Tally { log_writes: self.log_writes().await.zip(before).and_then(grown), ..tally })
-    }
-
-    /// The epoch and the count of each partition's owner, if all have one.
-    async fn log_writes(&self) -> Option<Vec<(u64, u64)>> {
-        let status = self.monitor.status().await;
-        let owners = (0..status.partitions).map(|partition| status.owner(partition));
-        owners.map(|owner| owner.map(|(_, owner)| (owner.epoch, owner.log_writes))).collect()
+        let (took, after) = (began.elapsed(), self.monitor.status().await);
+        for (node, polled) in time_polled(&before, &after) {
+            tally.usage.discount_polling(node, polled.div_duration_f64(took));
+        }
+        Ok(Tally { log_writes: log_writes(&before, &after), ..tally })
     }
 
     /// Reads the data back. It says what holds, if the workload has an invariant, or else fails.
@@ -148,6 +140,23 @@ impl Bench {
     pub async fn remove(&self) -> Result<()> {
         either!(&self.data, database => database.remove().await, slots => Ok(slots.trim(Duration::ZERO).await?))
     }
+}
+
+/// How many the partitions made, if each kept its owner.
+fn log_writes(before: &Status, after: &Status) -> Option<u64> {
+    let made = |partition| {
+        let ((_, before), (_, after)) = before.owner(partition).zip(after.owner(partition))?;
+        after.log_writes.checked_sub(before.log_writes).filter(|_| after.epoch == before.epoch)
+    };
+    (0..after.partitions).map(made).sum()
+}
+
+/// By storage node.
+fn time_polled<'a>(before: &'a Status, after: &'a Status) -> impl Iterator<Item = (&'a str, Duration)> {
+    before.storage.iter().zip(&after.storage).filter_map(|((node, before), (_, after))| {
+        let micros = after.as_ref().ok()?.polling_us?.checked_sub(before.as_ref().ok()?.polling_us?)?;
+        Some((node.as_str(), Duration::from_micros(micros)))
+    })
 }
 
 /// Measures etcd's own put-if-absent of 1 KB, and removes the keys, also if `stop` resolves first.

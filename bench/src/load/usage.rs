@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
-use crate::local::cpu_time;
+use crate::local::{cpu_time, from_ticks};
 
 /// From here on, waiting for a core shows in latency.
 const MACHINE_SATURATED: f64 = 0.8;
@@ -18,10 +18,12 @@ pub(super) type Processes = [(String, u32)];
 #[derive(Debug, Clone, Serialize)]
 #[non_exhaustive]
 pub struct Cpu {
-    /// The share of all cores that was in use, by any program.
+    /// The share of all cores that was in use, by any program, but for `polling`.
     pub machine: f64,
-    /// In cores: the load generator as `bench`, and each node that it started.
+    /// In cores: the load generator as `bench`, and each node that it started, but for `polling`.
     pub processes: BTreeMap<String, f64>,
+    /// In cores: what those nodes spent waiting without sleep.
+    pub polling: f64,
 }
 
 impl Cpu {
@@ -34,7 +36,7 @@ impl Cpu {
 /// Counters at one moment.
 pub(super) struct Meter {
     at: Instant,
-    machine: Option<(u64, u64)>,
+    machine: Option<(Duration, Duration)>,
     processes: Vec<(String, u32, Option<Duration>)>,
 }
 
@@ -42,8 +44,10 @@ pub(super) struct Meter {
 #[derive(Clone, Default)]
 pub(super) struct Usage {
     elapsed: Duration,
-    idle_ticks: u64,
-    all_ticks: u64,
+    /// Of all cores together.
+    idle: Duration,
+    all: Duration,
+    polling: Duration,
     processes: BTreeMap<String, Duration>,
     /// Of the nodes, at the end.
     pub resident_bytes: Option<u64>,
@@ -53,26 +57,35 @@ impl Meter {
     pub fn start(nodes: &Processes) -> Self {
         let all = nodes.iter().cloned().chain([("bench".to_owned(), std::process::id())]);
         let processes = all.map(|(name, pid)| (name, pid, cpu_time(pid))).collect();
-        Self { at: Instant::now(), machine: machine_ticks(), processes }
+        Self { at: Instant::now(), machine: machine_time(), processes }
     }
 
     pub fn stop(self) -> Usage {
-        let grown =
-            |(now, then): ((u64, u64), (u64, u64))| (now.0.saturating_sub(then.0), now.1.saturating_sub(then.1));
-        let (idle_ticks, all_ticks) = machine_ticks().zip(self.machine).map(grown).unwrap_or_default();
+        let spans = machine_time().zip(self.machine);
+        let grown = spans.map(|(now, then)| (now.0.saturating_sub(then.0), now.1.saturating_sub(then.1)));
+        let (idle, all) = grown.unwrap_or_default();
         let nodes = self.processes.iter().filter(|(_, pid, _)| *pid != std::process::id());
         let resident_bytes = nodes.filter_map(|(_, pid, _)| resident_bytes(*pid)).reduce(|a, b| a + b);
         let used = |(name, pid, then): (_, _, Option<_>)| Some((name, cpu_time(pid)?.saturating_sub(then?)));
         let processes = self.processes.into_iter().filter_map(used).collect();
-        Usage { elapsed: self.at.elapsed(), idle_ticks, all_ticks, processes, resident_bytes }
+        Usage { elapsed: self.at.elapsed(), idle, all, polling: Duration::ZERO, processes, resident_bytes }
     }
 }
 
 impl Usage {
+    /// Counts this share of a core, which a measured node spent polling, as idle.
+    pub fn discount_polling(&mut self, node: &str, cores: f64) {
+        let Some(used) = self.processes.get_mut(node) else { return };
+        let polled = self.elapsed.mul_f64(cores.min(1.0)).min(*used);
+        *used -= polled;
+        self.polling += polled;
+    }
+
     pub fn absorb(&mut self, other: &Self) {
         self.elapsed += other.elapsed;
-        self.idle_ticks += other.idle_ticks;
-        self.all_ticks += other.all_ticks;
+        self.idle += other.idle;
+        self.all += other.all;
+        self.polling += other.polling;
         for (name, used) in &other.processes {
             *self.processes.entry(name.clone()).or_default() += *used;
         }
@@ -81,23 +94,43 @@ impl Usage {
 
     pub fn cpu(&self) -> Option<Cpu> {
         let hundredths = |share: f64| (share * 100.0).round() / 100.0;
-        let cores =
-            |(name, used): (&String, &Duration)| (name.clone(), hundredths(used.div_duration_f64(self.elapsed)));
-        (self.all_ticks > 0).then(|| Cpu {
-            machine: hundredths(1.0 - self.idle_ticks as f64 / self.all_ticks as f64),
-            processes: self.processes.iter().map(cores).collect(),
+        let cores = |used: Duration| hundredths(used.div_duration_f64(self.elapsed));
+        (!self.all.is_zero()).then(|| Cpu {
+            machine: hundredths(self.all.saturating_sub(self.idle + self.polling).div_duration_f64(self.all)),
+            processes: self.processes.iter().map(|(name, &used)| (name.clone(), cores(used))).collect(),
+            polling: cores(self.polling),
         })
     }
 }
 
-/// Idle ticks, those spent waiting for a disk among them, and all ticks.
-fn machine_ticks() -> Option<(u64, u64)> {
+/// The cores' idle time, with that spent waiting for a disk, and all their time.
+fn machine_time() -> Option<(Duration, Duration)> {
     let stat = std::fs::read_to_string("/proc/stat").ok()?;
     let ticks: Vec<u64> = stat.split_whitespace().skip(1).take(8).map_while(|ticks| ticks.parse().ok()).collect();
-    Some((ticks.get(3..5)?.iter().sum(), ticks.iter().sum()))
+    Some((from_ticks(ticks.get(3..5)?.iter().sum()), from_ticks(ticks.iter().sum())))
 }
 
 fn resident_bytes(pid: u32) -> Option<u64> {
     let status = std::fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
     Some(status.split_once("VmRSS:")?.1.split_whitespace().next()?.parse::<u64>().ok()? * 1024)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_machine_that_is_full_of_polling_is_not_saturated() {
+        let seconds = Duration::from_secs;
+        let processes = [("s1".to_owned(), seconds(10)), ("s2".to_owned(), seconds(9))].into();
+        let mut usage =
+            Usage { elapsed: seconds(10), idle: seconds(1), all: seconds(20), processes, ..Usage::default() };
+        assert!(usage.cpu().unwrap().is_saturated());
+        for (node, cores) in [("s1", 0.5), ("s2", 0.6), ("on another machine", 0.9)] {
+            usage.discount_polling(node, cores);
+        }
+        let cpu = usage.cpu().unwrap();
+        assert_eq!((cpu.machine, cpu.processes["s1"], cpu.processes["s2"], cpu.polling), (0.4, 0.5, 0.3, 1.1));
+        assert!(!cpu.is_saturated());
+    }
 }

@@ -21,6 +21,7 @@ mod spec;
 
 pub use cluster::LocalCluster;
 pub use port::Port;
+pub(crate) use process::from_ticks;
 pub use process::{cpu_time, end_with_parent};
 pub use spec::Spec;
 

@@ -71,11 +71,14 @@ pub fn end_with_parent() -> io::Result<()> {
 
 /// The user and system time that a process has used. Known on Linux only.
 pub fn cpu_time(pid: u32) -> Option<Duration> {
-    /// `/proc` counts in hundredths of a second, whatever the kernel's own tick.
-    const TICK: Duration = Duration::from_millis(10);
     let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
     let times = stat.rsplit_once(')')?.1.split_whitespace().skip(11).take(2);
-    times.map(|ticks| Some(TICK * ticks.parse().ok()?)).sum()
+    times.map(|ticks| ticks.parse().ok().map(from_ticks)).sum()
+}
+
+/// `/proc` counts in hundredths of a second, whatever the kernel's own tick.
+pub(crate) fn from_ticks(ticks: u64) -> Duration {
+    Duration::from_millis(ticks.saturating_mul(10))
 }
 
 pub(super) fn last_line(log: &Path) -> Option<String> {

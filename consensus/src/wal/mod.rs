@@ -29,6 +29,10 @@ use crate::disk::{Disk, File, damaged};
 const SEGMENT_BYTES: u64 = 32 << 20;
 /// A larger buffer is given back after use.
 const KEPT_BUFFER_BYTES: usize = 2 << 20;
+/// While syncs are this quick, the node's thread polls for their end. Beside slower ones a wake-up is nothing.
+const QUICK_SYNC: Duration = Duration::from_millis(1);
+/// It then polls this long for what a sync brings on: a follower's answer, or a client's next write.
+const AFTER_SYNC: Duration = Duration::from_micros(200);
 
 /// Where a record lies.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -212,7 +216,7 @@ impl Wal {
 
 impl Shared {
     async fn write_frames(&self, mut tail: Segment) -> io::Error {
-        let mut frame = Vec::new();
+        let (mut frame, mut sync_time) = (Vec::new(), Duration::ZERO);
         loop {
             self.work.notified().await;
             let (callbacks, next_segment) = self.take_frame(&mut frame);
@@ -220,11 +224,17 @@ impl Shared {
                 let (disk, spares) = (self.disk.clone(), self.spares.clone());
                 let write =
                     move || write_frame(&*disk, &spares, tail, &mut frame, next_segment).map(|wrote| (wrote, frame));
-                let (sync_time, sealed_at);
+                if sync_time < QUICK_SYNC {
+                    env::expect_work_within(QUICK_SYNC);
+                }
+                let sealed_at;
                 ((tail, sync_time, sealed_at), frame) = match env::blocking(write).await {
                     Ok(wrote) => wrote,
                     Err(error) => return error,
                 };
+                if sync_time < QUICK_SYNC {
+                    env::expect_work_within(AFTER_SYNC);
+                }
                 if !sync_time.is_zero() {
                     self.sync_times.observe([], sync_time);
                 }

@@ -5,6 +5,7 @@
 //! iterate over a `HashMap`.
 #![allow(clippy::disallowed_methods)]
 
+mod polling;
 mod time;
 
 use std::cell::RefCell;
@@ -14,6 +15,7 @@ use std::task::Context;
 use std::time::Duration;
 
 use futures::future::{AbortHandle, BoxFuture};
+pub use polling::{expect_work_within, polling_runtime, time_polled};
 pub use time::{Elapsed, Instant, Sleep, Timeout, now, sleep, sleep_until, timeout, timeout_at, wall_micros};
 
 /// A simulated machine.

@@ -67,6 +67,11 @@ impl Page {
         self.0.register(name, help, ConstCounter::new(value));
     }
 
+    /// The name gets the suffix `_seconds_total`.
+    pub fn total_time(&mut self, name: &str, help: &str, time: Duration) {
+        self.0.register(format!("{name}_seconds"), help, ConstCounter::new(time.as_secs_f64()));
+    }
+
     pub fn totals(&mut self, name: &str, help: &str, values: impl IntoIterator<Item = (Labels, u64)>) {
         let family = Family::<Labels, Counter>::default();
         for (labels, value) in values {
