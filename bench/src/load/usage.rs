@@ -36,7 +36,7 @@ impl Cpu {
 /// Counters at one moment.
 pub(super) struct Meter {
     at: Instant,
-    machine: Option<(Duration, Duration)>,
+    machine: Option<(Duration, u32)>,
     processes: Vec<(String, u32, Option<Duration>)>,
 }
 
@@ -57,18 +57,18 @@ impl Meter {
     pub fn start(nodes: &Processes) -> Self {
         let all = nodes.iter().cloned().chain([("bench".to_owned(), std::process::id())]);
         let processes = all.map(|(name, pid)| (name, pid, cpu_time(pid))).collect();
-        Self { at: Instant::now(), machine: machine_time(), processes }
+        Self { at: Instant::now(), machine: idle_time_and_cores(), processes }
     }
 
     pub fn stop(self) -> Usage {
-        let spans = machine_time().zip(self.machine);
-        let grown = spans.map(|(now, then)| (now.0.saturating_sub(then.0), now.1.saturating_sub(then.1)));
+        let (elapsed, readings) = (self.at.elapsed(), idle_time_and_cores().zip(self.machine));
+        let grown = readings.map(|((now, cores), (then, _))| (now.saturating_sub(then), elapsed * cores));
         let (idle, all) = grown.unwrap_or_default();
         let nodes = self.processes.iter().filter(|(_, pid, _)| *pid != std::process::id());
         let resident_bytes = nodes.filter_map(|(_, pid, _)| resident_bytes(*pid)).reduce(|a, b| a + b);
         let used = |(name, pid, then): (_, _, Option<_>)| Some((name, cpu_time(pid)?.saturating_sub(then?)));
         let processes = self.processes.into_iter().filter_map(used).collect();
-        Usage { elapsed: self.at.elapsed(), idle, all, polling: Duration::ZERO, processes, resident_bytes }
+        Usage { elapsed, idle, all, polling: Duration::ZERO, processes, resident_bytes }
     }
 }
 
@@ -103,11 +103,13 @@ impl Usage {
     }
 }
 
-/// The cores' idle time, with that spent waiting for a disk, and all their time.
-fn machine_time() -> Option<(Duration, Duration)> {
+/// Waiting for a disk counts as idle. The kernel times idling, but only samples the rest, and so
+/// misses much of the work that comes in short bursts.
+fn idle_time_and_cores() -> Option<(Duration, u32)> {
     let stat = std::fs::read_to_string("/proc/stat").ok()?;
-    let ticks: Vec<u64> = stat.split_whitespace().skip(1).take(8).map_while(|ticks| ticks.parse().ok()).collect();
-    Some((from_ticks(ticks.get(3..5)?.iter().sum()), from_ticks(ticks.iter().sum())))
+    let idle = stat.split_whitespace().skip(4).take(2).map(|ticks| ticks.parse().ok().map(from_ticks));
+    let cores = stat.lines().skip(1).take_while(|line| line.starts_with("cpu")).count();
+    Some((idle.sum::<Option<_>>()?, cores as u32))
 }
 
 fn resident_bytes(pid: u32) -> Option<u64> {
