@@ -19,7 +19,7 @@ use std::process::ExitCode;
 use clap::Parser;
 
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: cornus_allocator::Allocator = cornus_allocator::Allocator;
 
 /// A replicated log with compare-and-swap, and distributed transactions on it under a choice of commit protocols
 #[derive(Parser)]
@@ -33,6 +33,7 @@ struct Cli {
 }
 
 fn main() -> ExitCode {
+    cornus_allocator::recycle_on_this_thread();
     match Cli::try_parse() {
         Ok(cli) => exit::after_command(run(cli)),
         Err(error) => exit::after_arguments(&error),
