@@ -11,6 +11,7 @@ import argparse
 import asyncio
 import contextlib
 import json
+import os
 import socket
 import statistics
 import sys
@@ -22,6 +23,8 @@ from pathlib import Path
 
 HOST = "127.0.0.1"
 PARTITIONS = 3
+# With --skew-ms, each one's share of it. The coordinator is the slowest.
+CLOCKS = {"c1": -0.5, "c3": 0.5}
 # For the commit, with 3 or more replicas.
 EXPECTED = {
     "2pc": 5.0,
@@ -33,6 +36,8 @@ EXPECTED = {
     "direct": 2.0,
     "direct-colocated": 1.0,
 }
+# For a whole write. What holds its locks before its commit, they leave to `paxos-commit`.
+EXPECTED_WHOLE = {"ordered": 2.0, "mdcc-fast": 1.0}
 
 
 async def relay(reader: StreamReader, writer: StreamWriter, delay: float) -> None:
@@ -79,13 +84,22 @@ async def time_link(delay: float) -> float:
     return statistics.median(times)
 
 
+def with_clock(ahead: float) -> dict[str, str]:
+    """The environment of a process whose wall clock is this many seconds ahead."""
+    library = next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1"), None)
+    if library is None:
+        raise RuntimeError("--skew-ms needs Debian's libfaketime")
+    return os.environ | {"LD_PRELOAD": str(library), "FAKETIME": f"{ahead:+.3f}s", "FAKETIME_DONT_FAKE_MONOTONIC": "1"}
+
+
 class Cluster:
     def __init__(self, program: str, folder: str, stack: contextlib.AsyncExitStack) -> None:
         self.program, self.file, self.stack = program, Path(folder, "cluster.toml"), stack
+        self.nodes: dict[str, Process] = {}
 
-    async def spawn(self, *arguments: str, stderr: int | None = None) -> Process:
+    async def spawn(self, *arguments: str, stderr: int | None = None, env: dict[str, str] | None = None) -> Process:
         command = [self.program, *arguments, "--config", str(self.file)]
-        process = await asyncio.create_subprocess_exec(*command, stdin=PIPE, stdout=PIPE, stderr=stderr)
+        process = await asyncio.create_subprocess_exec(*command, stdin=PIPE, stdout=PIPE, stderr=stderr, env=env)
 
         async def end() -> None:
             with contextlib.suppress(ProcessLookupError):
@@ -102,7 +116,7 @@ class Cluster:
             raise RuntimeError(f"cornus {arguments[0]} failed")
         return stdout.decode()
 
-    async def start(self, replicas: int, delay: float) -> None:
+    async def start(self, replicas: int, delay: float, skew: float) -> None:
         nodes = [("storage", f"s{n + 1}", f'data_dir = "s{n + 1}"') for n in range(replicas)]
         nodes += [("compute", f"c{n + 1}", f"partition = {n}") for n in range(PARTITIONS)]
         text = 'name = "outside"\n'
@@ -118,13 +132,16 @@ class Cluster:
             text += f'[[{kind}]]\nname = "{name}"\naddress = "{HOST}:{address}"\nlisten = "{HOST}:{listen}"\n{extra}\n'
         self.file.write_text(text)
         for kind, name, _ in nodes:
-            await self.spawn(kind, "--name", name, "--end-with-parent", stderr=DEVNULL)
+            env = with_clock(skew * CLOCKS[name]) if skew and name in CLOCKS else None
+            self.nodes[name] = await self.spawn(kind, "--name", name, "--end-with-parent", stderr=DEVNULL, env=env)
         await self.output("status", "--wait", "60s")
 
     async def time_requests(self, protocol: str, samples: int) -> list[float]:
         """The medians for a commit, a write and a read."""
-        located = await self.output("locate", *(f"{protocol}/{n}" for n in range(64)))
-        key_of_partition = {partition: key for key, partition in map(str.split, located.splitlines())}
+        located = await self.output("locate", *(f"{protocol}/{n}" for n in range(64 * samples + 64)))
+        keys: dict[str, list[str]] = {}
+        for key, partition in map(str.split, located.splitlines()):
+            keys.setdefault(partition, []).append(key)
         client = await self.spawn("txn", "--stdin", "--via", "c1", "--protocol", protocol)
 
         async def ask(request: object, outcome: str) -> float:
@@ -136,12 +153,15 @@ class Cluster:
                 raise RuntimeError(f"{protocol}: expected {outcome}, got {answer!r}")
             return time.perf_counter() - start
 
-        writes = [{"put": key, "value": "x"} for key in key_of_partition.values()]
-        reads = [{"get": key} for key in key_of_partition.values()]
+        def on_fresh_keys(verb: str, **rest: str) -> list[dict[str, str]]:
+            """So that no request meets what the last has left."""
+            return [{verb: own.pop(), **rest} for own in keys.values()]
+
         times = []
         for _ in range(samples):
-            await ask({"ops": writes, "commit": False}, "open")
-            times.append([await ask({"ops": ops}, "committed") for ops in ([], writes, reads)])
+            await ask({"ops": on_fresh_keys("put", value="x"), "commit": False}, "open")
+            requests = ([], on_fresh_keys("put", value="x"), on_fresh_keys("get"))
+            times.append([await ask({"ops": ops}, "committed") for ops in requests])
         return [statistics.median(kind) for kind in zip(*times)]
 
 
@@ -149,14 +169,20 @@ async def measure(options: argparse.Namespace) -> None:
     delay = options.rtt_ms / 2000
     async with contextlib.AsyncExitStack() as stack:
         cluster = Cluster(options.cornus, stack.enter_context(tempfile.TemporaryDirectory()), stack)
-        await cluster.start(options.replicas, delay)
+        await cluster.start(options.replicas, delay, options.skew_ms / 1000)
+        if options.one_down:
+            cluster.nodes[f"s{options.replicas}"].kill()
+            await cluster.nodes[f"s{options.replicas}"].wait()
         link = await time_link(delay)
         print(f"{options.replicas} replicas, a round trip through a proxy is {link * 1000:.1f} ms")
         print(f"{'protocol':<18}{'expected':>9}{'commit':>8}{'expected':>10}{'write':>7}{'read':>7}")
-        for protocol, expected in EXPECTED.items():
+        for protocol in options.protocol or [*EXPECTED, *EXPECTED_WHOLE]:
+            expected = EXPECTED.get(protocol, EXPECTED["paxos-commit"])
             commit, write, read = (took / link - 1 for took in await cluster.time_requests(protocol, options.samples))
             # The direct protocols ask for no votes, so their operations have nothing to ride on.
-            whole = expected + protocol.startswith("direct")
+            whole = EXPECTED_WHOLE.get(protocol, expected + protocol.startswith("direct"))
+            if options.one_down and protocol == "mdcc-fast":
+                whole = expected
             print(f"{protocol:<18}{expected:>9.2f}{commit:>8.2f}{whole:>10.2f}{write:>7.2f}{read:>7.2f}", flush=True)
 
 
@@ -166,6 +192,9 @@ def main() -> None:
     parser.add_argument("--rtt-ms", type=float, default=68, help="(default: %(default)s)")
     parser.add_argument("--replicas", type=int, default=3, choices=range(3, 8), help="(default: %(default)s)")
     parser.add_argument("--samples", type=int, default=9, help="commits of each protocol (default: %(default)s)")
+    parser.add_argument("--protocol", action="append", choices=[*EXPECTED, *EXPECTED_WHOLE], help="(default: all)")
+    parser.add_argument("--one-down", action="store_true", help="kill one replica first")
+    parser.add_argument("--skew-ms", type=float, default=0, help="set the compute nodes' wall clocks this far apart")
     options = parser.parse_args()
     if options.samples < 1 or not 1 <= options.rtt_ms <= 300:
         parser.error("give at least 1 sample, and a round trip of 1 to 300 ms")

@@ -21,11 +21,13 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         "Vote",
         "TxnMessage",
         "Checkpoint",
+        "Standing",
     ] {
         builder = builder.type_attribute(format!(".cornus.v1.{hashed}"), "#[derive(Eq, Hash)]");
     }
     // Its `oneof` has them already.
     builder = builder.message_attribute(".cornus.v1.Operations", "#[derive(Eq, Hash)]");
+    builder = builder.type_attribute(".cornus.v1.LineMessage", "#[derive(Eq, Hash)]");
     let mut compiler = protox::Compiler::new(["."])?;
     compiler.include_source_info(true).open_files(FILES)?.open_file("grpc/health.proto")?;
     let descriptors = std::path::Path::new(&std::env::var("OUT_DIR")?).join("descriptors.bin");

@@ -7,7 +7,8 @@ use std::sync::{Arc, OnceLock};
 use cornus_commit::Protocol;
 use cornus_net::{Cluster, ConfigError, Endpoint, Link, env};
 use cornus_proto::txn_reply::Outcome as Reported;
-use cornus_proto::{Body, Empty, Failure, FailureKind, OutcomeRequest, TxnId, reply};
+use cornus_proto::txn_request::Then;
+use cornus_proto::{Body, Empty, Failure, FailureKind, OutcomeRequest, TxnId, TxnRequest, reply};
 
 use crate::coordinators::Coordinators;
 use crate::{Committed, Error, Op, Transaction};
@@ -101,6 +102,15 @@ impl Client {
     /// The protocol that its transactions use.
     pub fn chosen_protocol(&self) -> Protocol {
         self.protocol.unwrap_or(self.cluster().protocol)
+    }
+
+    /// The protocol that would run a transaction which begins with these operations, and commits with them or not.
+    #[doc(hidden)]
+    pub fn protocol_for(&self, ops: &[Op], commits: bool) -> Protocol {
+        let (ops, then) =
+            (ops.iter().map(|op| op.0.clone()).collect(), if commits { Then::Commit } else { Then::StayOpen });
+        let first = TxnRequest { ops, then: then.into(), early_release: self.early_release, ..TxnRequest::default() };
+        self.cluster().protocol_for(self.chosen_protocol(), &first, self.separate_execution || self.no_wait)
     }
 
     /// A client whose transactions let each other pass their locks once they have begun to commit.

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use cornus_commit::Protocol;
 use cornus_net::Link;
 use cornus_proto::txn_reply::Outcome;
 use cornus_proto::txn_request::Then;
@@ -14,6 +15,7 @@ use crate::{Client, Error, Op, OpResult};
 pub struct Transaction {
     client: Client,
     id: TxnId,
+    protocol: Protocol,
     /// The coordinator, or why the transaction is over.
     link: Result<Link, Failure>,
     steps: u32,
@@ -25,6 +27,8 @@ pub struct Transaction {
 #[non_exhaustive]
 pub struct Committed {
     pub id: TxnId,
+    /// The one that was chosen, or the one that stood in because that could not carry the transaction.
+    pub protocol: Protocol,
     /// One for each operation sent with the commit.
     pub results: Vec<OpResult>,
     /// How many partitions it touched.
@@ -43,6 +47,7 @@ impl Transaction {
         Self {
             client: client.clone(),
             id: client.next_id(read_only),
+            protocol: client.chosen_protocol(),
             link,
             steps: 0,
             size: TxnSize::default(),
@@ -80,6 +85,7 @@ impl Transaction {
         let TxnReply { results, timing, .. } = self.step(ops, Then::Commit).await?;
         Ok(Committed {
             id: self.id,
+            protocol: self.protocol,
             results: results.into_iter().map(OpResult::from).collect(),
             participants: timing.participants,
             execute: Duration::from_micros(self.execute_us),
@@ -136,17 +142,21 @@ impl Transaction {
         Ok(answer)
     }
 
-    fn request(&self, ops: Vec<cornus_proto::Op>, then: Then) -> Body {
-        let protocol = self.client.chosen_protocol();
-        let request = TxnRequest {
+    fn request(&mut self, ops: Vec<cornus_proto::Op>, then: Then) -> Body {
+        let Client { early_release, separate_execution, no_wait, .. } = self.client;
+        let mut request = TxnRequest {
             txn: self.id,
             step: self.steps,
             ops,
             then: then.into(),
-            protocol: protocol.name().to_owned(),
-            early_release: self.client.early_release,
+            protocol: String::new(),
+            early_release,
         };
-        let Client { separate_execution, no_wait, .. } = self.client;
+        // It names the stand-in itself, and so knows which that is.
+        if self.steps == 0 {
+            self.protocol = self.client.cluster().protocol_for(self.protocol, &request, separate_execution || no_wait);
+        }
+        request.protocol = self.protocol.name().to_owned();
         if self.steps == 0 && (separate_execution || no_wait) {
             return Body::TxnWithOptions(TxnWithOptions { request, separate_execution, no_wait });
         }

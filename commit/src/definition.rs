@@ -20,6 +20,9 @@ pub struct Definition {
     pub asks_for_votes: bool,
     pub forwarding: Forwarding,
     pub decider: Decider,
+    pub execution: Execution,
+    /// Whether it can run this transaction. If not, one of [`Protocol::STAND_INS`](crate::Protocol) does.
+    pub carries: fn(Shape) -> bool,
     /// The messages of its own, beside vote requests, votes and decisions.
     pub signals: &'static [Signal],
     /// Begins a commit. If it asks for votes, its first effects ask every participant, and the last operations
@@ -68,4 +71,27 @@ pub enum Decider {
     CoordinatorsSlot,
     /// The same slot, which only that partition's owner closes. Others can only ask, and so may block.
     Coordinator,
+}
+
+/// When a participant runs its operations, and what keeps others out of their way.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Execution {
+    /// Before its vote, under locks.
+    Locked,
+    /// Likewise. The acceptors keep the operations too, so that its answer can stand for the vote.
+    Witnessed,
+    /// After the decision, in an order on which the votes agree. Its machines are not used.
+    InLine,
+}
+
+/// What a transaction's first request shows of it.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Shape {
+    /// It commits, and asks for none of the paper's ways of locking.
+    pub is_one_plain_request: bool,
+    pub ops: usize,
+    /// Of its keys and values.
+    pub bytes: usize,
+    pub expects: bool,
+    pub scans: bool,
 }

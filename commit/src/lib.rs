@@ -23,7 +23,7 @@ mod protocols;
 mod standalone;
 
 #[doc(hidden)]
-pub use definition::{Decider, Definition};
+pub use definition::{Decider, Definition, Execution, Shape};
 pub use definition::{Forwarding, LogKind, Voting};
 pub use message::{Decision, Event, Partition, SlotState};
 #[doc(hidden)]

@@ -6,7 +6,7 @@ use std::hash::{Hash, Hasher};
 use std::str::FromStr;
 
 use crate::machine::{CoordinatorEffects, CoordinatorMachine, ParticipantMachine, Seat};
-use crate::{Decider, Definition, Forwarding, LogKind, Plan, Signal, Voting, parts};
+use crate::{Decider, Definition, Execution, Forwarding, LogKind, Plan, Shape, Signal, Voting, parts};
 
 /// A commit protocol. Parse one from its name.
 #[derive(Clone, Copy)]
@@ -61,7 +61,8 @@ impl Protocol {
 
     /// Whether a store with nothing but the Log API can serve it.
     pub fn runs_on_any_store(self) -> bool {
-        self.log() == LogKind::Shared && self.forwarding() == Forwarding::None
+        // Participants in line pass their votes on, and need nothing else of the quorum log.
+        self.is_in_line() || (self.log() == LogKind::Shared && self.forwarding() == Forwarding::None)
     }
 
     /// Early lock release needs participants that hear a vote request and log for themselves.
@@ -72,6 +73,25 @@ impl Protocol {
 
 #[doc(hidden)]
 impl Protocol {
+    /// The first that a cluster serves runs what another protocol cannot carry.
+    pub const STAND_INS: [Self; 2] = [Self::PAXOS_COMMIT, Self::CORNUS];
+
+    pub fn carries(self, shape: Shape) -> bool {
+        (self.0.carries)(shape)
+    }
+
+    pub fn carries_everything(self) -> bool {
+        self.0.execution == Execution::Locked
+    }
+
+    pub fn is_in_line(self) -> bool {
+        self.0.execution == Execution::InLine
+    }
+
+    pub fn is_witnessed(self) -> bool {
+        self.0.execution == Execution::Witnessed
+    }
+
     /// See [`Definition::asks_for_votes`].
     pub const fn asks_for_votes(self) -> bool {
         self.0.asks_for_votes
@@ -80,6 +100,7 @@ impl Protocol {
     /// What it lets a compute node do, beyond its own partition and closing other partitions' slots.
     pub fn extra_rights(self) -> Option<&'static str> {
         match (self.voting(), self.log()) {
+            _ if self.is_witnessed() => Some("leave operations for another partition's next owner to run"),
             (Voting::Logged, LogKind::Shared) => None,
             (Voting::Logged, LogKind::Quorum) => Some("read and propose again another partition's record"),
             (Voting::Direct, _) => Some("write another partition's vote"),

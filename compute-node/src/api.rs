@@ -2,15 +2,20 @@
 
 use std::sync::Arc;
 
+use cornus_commit::Protocol;
 use cornus_net::{Endpoint, Peer, env, security};
 use cornus_proto::transactions_server::{Transactions, TransactionsServer};
 use cornus_proto::{Body, OutcomeRequest, TxnReply, TxnRequest, limits, reply};
+use tonic::metadata::MetadataValue;
 use tonic::service::Routes;
 use tonic::{Request, Response, Status};
 
 use crate::access;
 use crate::node::ComputeNode;
 use crate::service::Service;
+
+/// A released reply can gain no field.
+const PROTOCOL_HEADER: &str = "cornus-protocol";
 
 pub(crate) fn routes(node: &ComputeNode) -> Routes {
     let server = node.server();
@@ -27,6 +32,13 @@ struct Api {
 }
 
 impl Api {
+    /// The protocol under which a first step runs.
+    fn protocol_of(&self, request: &TxnRequest) -> Option<Protocol> {
+        let cluster = self.service.endpoint.cluster();
+        let asked = if request.protocol.is_empty() { cluster.protocol } else { request.protocol.parse().ok()? };
+        (request.step == 0).then(|| cluster.protocol_for(asked, request, false))
+    }
+
     async fn call<T>(&self, request: Request<T>, wrap: fn(T) -> Body) -> Result<Response<TxnReply>, Status> {
         let role = security::caller(&request)?.clone();
         let body = wrap(request.into_inner());
@@ -47,7 +59,12 @@ impl Api {
 impl Transactions for Api {
     async fn run(&self, request: Request<TxnRequest>) -> Result<Response<TxnReply>, Status> {
         // Proxies and gRPC libraries repeat calls unasked.
-        self.call(request, Body::RepeatableTxn).await
+        let protocol = self.protocol_of(request.get_ref());
+        let mut response = self.call(request, Body::RepeatableTxn).await?;
+        if let Some(protocol) = protocol {
+            response.metadata_mut().insert(PROTOCOL_HEADER, MetadataValue::from_static(protocol.name()));
+        }
+        Ok(response)
     }
 
     async fn outcome(&self, request: Request<OutcomeRequest>) -> Result<Response<TxnReply>, Status> {

@@ -43,7 +43,8 @@ pub use tuning::Tuning;
 #[doc(hidden)]
 pub mod stored {
     pub use crate::checkpoint::format::{IDS, MANIFESTS, SEGMENTS, decode, name};
-    pub use cornus_core::wire::{plan, redo_part};
+    pub use cornus_core::shard::{Rows, run_logged};
+    pub use cornus_core::wire::{logged_ops, plan, redo_part};
 }
 
 /// Runs one node until it fails, or until `shutdown` resolves and it has drained and given its

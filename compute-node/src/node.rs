@@ -151,7 +151,12 @@ impl ComputeNode {
             let opened = cornus_log::open(endpoint, votes.clone()).await;
             opened.inspect_err(|failure| self.service.set_role(Role::Standby(failure.to_string())))
         };
-        until_stored(endpoint.cluster().timers, open).await
+        let (logs, service) = (until_stored(endpoint.cluster().timers, open).await?, Arc::downgrade(&self.service));
+        let proposals = Arc::new(move |partition, txn, time_us| {
+            service.upgrade().into_iter().for_each(|service| service.proposed(partition, txn, time_us));
+        });
+        logs.all().for_each(|log| log.forward_proposals(proposals.clone()));
+        Ok(logs)
     }
 
     async fn claim(&self, logs: &Logs, setback: Option<Failure>) -> Result<Lease, Failure> {

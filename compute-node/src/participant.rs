@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 use cornus_commit::Partition;
-use cornus_core::shard::{Effect, Event, Shard};
+use cornus_core::shard::{Ceilings, Effect, Event, Shard};
 use cornus_core::wire;
 use cornus_net::env;
 use cornus_proto::{Body, TxnMessage, WriteBlob};
@@ -58,17 +58,8 @@ fn carry_out(tenure: &Arc<Tenure>, effect: Effect<Caller>) {
             hear_later(tenure, async move { logged.await.ok().map(|()| Event::DecisionLogged(decided.txn)) });
         }
         Effect::RecordDecision(protocol, decided) => tenure.record_decision(protocol.log(), decided),
-        Effect::StoreTicket { coordinator, name } => {
-            let (timers, store, value) =
-                (tenure.timers, tenure.logs.checkpoints.clone(), Some(Bytes::from_static(b"1")));
-            let write = WriteBlob { partition: tenure.partition, epoch: tenure.lease.epoch(), name, value };
-            hear_later(tenure, async move {
-                until_stored(timers, || store.write(write.clone()))
-                    .await
-                    .ok()
-                    .map(|()| Event::TicketStored(coordinator))
-            });
-        }
+        Effect::StoreTicket { coordinator, name } => store_name(tenure, name, Event::TicketStored(coordinator)),
+        Effect::StoreCeiling(time_us) => store_name(tenure, Ceilings::name(time_us), Event::CeilingStored(time_us)),
         Effect::CheckpointDue => tenure.checkpoint_due.notify_one(),
         Effect::Yield => hear_later(tenure, async {
             env::yield_now().await;
@@ -80,6 +71,20 @@ fn carry_out(tenure: &Arc<Tenure>, effect: Effect<Caller>) {
             tenure.counters.termination_us.fetch_add(waited.as_micros() as u64, Ordering::Relaxed);
         }
     }
+}
+
+/// Stores a blob of which only the name counts.
+fn store_name(tenure: &Arc<Tenure>, name: String, stored: Event<Caller>) {
+    let (timers, store, lease) = (tenure.timers, tenure.logs.checkpoints.clone(), tenure.lease.clone());
+    let write =
+        WriteBlob { partition: tenure.partition, epoch: lease.epoch(), name, value: Some(Bytes::from_static(b"1")) };
+    hear_later(tenure, async move {
+        let attempt = || async {
+            lease.check_write()?;
+            store.write(write.clone()).await
+        };
+        until_stored(timers, attempt).await.ok().map(|()| stored)
+    });
 }
 
 fn ask(tenure: &Arc<Tenure>, partition: Partition, question: &TxnMessage) {

@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use cornus_core::shard::{Replay, Shard, Tickets};
+use cornus_core::shard::{Ceilings, Replay, Shard, Tickets};
 use cornus_log::Logs;
 use cornus_net::env::{self, Slice};
 use cornus_proto::{Failure, ScanSlots};
@@ -39,8 +39,9 @@ pub(crate) async fn recover(
     let scan = ScanSlots { partition, epoch, from: checkpoint.floor };
     let scans = logs.all().map(|log| until_stored(timers, move || log.scan(scan)));
     let mut slots: Vec<_> = futures::future::try_join_all(scans).await?.into_iter().flatten().collect();
-    let tickets = until_stored(timers, || logs.checkpoints.list(partition, Tickets::PREFIX)).await?;
-    let tickets = Tickets::stored(tickets, env::now().0)?;
+    let list = |prefix| until_stored(timers, move || logs.checkpoints.list(partition, prefix));
+    let (tickets, ceilings) = futures::try_join!(list(Tickets::PREFIX), list(Ceilings::PREFIX))?;
+    let (tickets, ceilings) = (Tickets::stored(tickets, env::now().0)?, Ceilings::stored(&ceilings)?);
     for coordinator in tickets.coordinators() {
         doing(format!("it must hear from partition {coordinator}, whose coordinator log holds writes of this one"));
         slots.extend(recall::fetch(routes, timers, coordinator, partition, checkpoint.floor).await);
@@ -55,9 +56,11 @@ pub(crate) async fn recover(
     }
     let shard = Shard::new(partition, epoch, rows, checkpoint.floor, tickets, seen);
     let tenure = Tenure::new(service.lasting(), tuning, lease.clone(), logs.clone(), routes.clone(), shard);
+    participant::change(&tenure, |shard| shard.succeed(ceilings, &*tenure));
     for logged in replay.in_order() {
         participant::change(&tenure, |shard| shard.replay(logged, &*tenure));
         slice.pause().await;
     }
+    participant::change(&tenure, |shard| shard.end_replay(&*tenure));
     Ok((tenure, checkpointer))
 }

@@ -58,6 +58,11 @@ impl Routes {
         best.or_else(|failure| links.find_map(Result::ok).ok_or(failure))
     }
 
+    /// Whether a node has said that it owns the partition, and can still be reached.
+    pub(crate) fn is_served(&self, partition: u32) -> bool {
+        self.is_served_by_another(partition, "")
+    }
+
     /// Whether another node has said that it owns the partition, and can still be reached.
     pub(crate) fn is_served_by_another(&self, partition: u32, me: &str) -> bool {
         let route = &self.partitions[partition as usize];

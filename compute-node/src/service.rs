@@ -102,6 +102,13 @@ impl Service {
         }
     }
 
+    /// Likewise, one that proposes a place in line.
+    pub(crate) fn proposed(&self, voter: u32, txn: TxnId, time_us: u64) {
+        if let Ok(tenure) = self.tenure() {
+            participant::hear(&tenure, Event::Proposed { txn, voter, time_us });
+        }
+    }
+
     fn participate(&self, tenure: &Arc<Tenure>, message: TxnMessage, reply: Reply) {
         match message.kind {
             Some(Kind::Find(_)) if self.sessions.is_open(message.txn) => return reply.send(Body::Done(Empty {})),

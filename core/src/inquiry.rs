@@ -3,11 +3,14 @@
 //! It may have used any partition and either log. So an inquiry looks at every slot. If one holds a
 //! yes, that names the protocol, and one round of its termination follows. If none tells of the
 //! transaction, all are closed: after that it cannot commit.
+//!
+//! Two protocols need an owner's word too: for a slot with an intent, and for a commit that stands in line.
 
 use std::collections::BTreeSet;
 
 use cornus_commit::parts::{Probe, Tally};
-use cornus_commit::{Decision, LogKind, Partition, Plan, Protocol};
+use cornus_commit::{Decision, Event, LogKind, Partition, Plan, Protocol, SlotState};
+use cornus_planted::{Bug, planted};
 use cornus_proto::{Failure, FailureKind, Record, State};
 
 use crate::wire;
@@ -19,6 +22,8 @@ pub enum Question {
     Close(LogKind, Partition),
     /// What this partition's owner knows. Its answer counts as a record of that state.
     Ask(Protocol, Partition),
+    /// Whether a transaction that has committed has run at this partition. A yes counts as a record of the commit.
+    AwaitRun(Partition),
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -38,6 +43,8 @@ enum Stage {
     Looking(Option<Plan>),
     Closing(Option<Plan>),
     Terminating(Tally),
+    /// Until it has run somewhere, one that begins later can still come before it.
+    AwaitingRun,
 }
 
 pub type Finding = Result<Decision, Failure>;
@@ -68,12 +75,31 @@ impl Inquiry {
         asked: &mut Vec<Question>,
     ) -> Option<Finding> {
         assert!(self.unanswered.remove(&question), "{question:?} is not open");
-        let (Question::Read(_, partition) | Question::Close(_, partition) | Question::Ask(_, partition)) = question;
+        let (Question::Read(_, partition)
+        | Question::Close(_, partition)
+        | Question::Ask(_, partition)
+        | Question::AwaitRun(partition)) = question;
         match (&mut self.stage, answer) {
+            (_, Ok(record)) if matches!(question, Question::Close(..)) && record.state() == State::Empty => {
+                let ask = match wire::protocol(record.protocol) {
+                    Ok(protocol) => Question::Ask(protocol, partition),
+                    Err(unknown) => return Some(Err(unknown)),
+                };
+                asked.extend(self.unanswered.insert(ask).then_some(ask));
+            }
             (_, Ok(record)) if record.state() == State::Forgotten => self.doubt = Some(forgotten()),
             (Stage::Terminating(tally), answer) => {
-                if let Some(decision) = tally.hear(&wire::written(tally.plan().protocol, partition, &answer)) {
-                    return Some(Ok(decision));
+                let heard = wire::written(tally.plan().protocol, partition, &answer);
+                let may_not_have_run =
+                    tally.plan().protocol.is_in_line() && heard == Event::Slot(partition, SlotState::Yes);
+                match tally.hear(&heard) {
+                    Some(_) if may_not_have_run && !planted(Bug::CommitToldBeforeItRuns) => {
+                        self.unanswered = tally.plan().participants.iter().copied().map(Question::AwaitRun).collect();
+                        (self.stage, self.doubt) = (Stage::AwaitingRun, None);
+                        asked.extend(&self.unanswered);
+                    }
+                    Some(decision) => return Some(Ok(decision)),
+                    None => {}
                 }
             }
             (_, Ok(record)) if record.state() == State::Commit => return Some(Ok(Decision::Commit)),
@@ -99,6 +125,9 @@ impl Inquiry {
                     return Some(Err(Failure::invalid("its record names no participants")));
                 }
                 self.stage = Stage::Terminating(tally);
+            }
+            (Stage::AwaitingRun, _) => {
+                return Some(Err(Failure::unavailable("its votes are in, and none of its partitions has run it yet")));
             }
             (_, Some(doubt)) => return Some(Err(doubt)),
             (Stage::Looking(None), None) if !self.may_close => {
@@ -131,6 +160,9 @@ fn stuck(plan: &Plan) -> Failure {
     Failure::unavailable(match plan.blocks() {
         true => {
             format!("it is in doubt: under {protocol} only its coordinator, partition {coordinator}, can settle it")
+        }
+        false if protocol.is_witnessed() => {
+            format!("it is in doubt: under {protocol} it may need the word of each of its partitions' owners")
         }
         false => "storage did not answer".to_owned(),
     })

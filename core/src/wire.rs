@@ -5,13 +5,15 @@ use cornus_commit::{Decision, Event, Partition, Party, Plan, Protocol, Signal, S
 use cornus_planted::{Bug, planted};
 use cornus_proto::txn_message::Kind;
 use cornus_proto::{
-    Body, Executed, Failure, OpResult, Position, ReadLocks, Record, Redo, RedoPart, State, TxnId, TxnMessage, Vote,
-    limits,
+    Body, Executed, Failure, Footprint, LineMessage, LoggedOps, Op, OpResult, Position, ReadLocks, Record, Redo,
+    RedoPart, State, TxnId, TxnMessage, Vote, VoteRequest, limits, line_message,
 };
 use prost::Message;
 
-const REDO_VERSION: u32 = 2;
-/// A record with no read locks keeps this version, which the first release can read.
+/// Each record has the lowest version that can hold it. This one has operations in place of writes.
+const REDO_VERSION: u32 = 3;
+const READ_LOCKS_VERSION: u32 = 2;
+/// The first release can read this one.
 const PLAIN_REDO_VERSION: u32 = 1;
 /// No node has this name.
 const REPEAT: &str = "(a repeat)";
@@ -27,6 +29,14 @@ pub fn vote(txn: TxnId, from: u32, state: SlotState, redo: Option<RedoPart>) -> 
         SlotState::Forgotten => State::Forgotten,
     };
     message(txn, from, Kind::Vote(Vote { state: state.into(), redo }))
+}
+
+pub fn vote_request(plan: &Plan) -> VoteRequest {
+    VoteRequest { protocol: plan.protocol.code(), participants: plan.participants.clone() }
+}
+
+pub fn line(txn: TxnId, from: u32, kind: line_message::Kind) -> TxnMessage {
+    message(txn, from, Kind::Line(LineMessage { kind: Some(kind) }))
 }
 
 /// `sender` is a party on the partition that the message is from.
@@ -101,6 +111,13 @@ pub fn is_repeat(failure: &Failure) -> bool {
     failure.hint.as_deref() == Some(REPEAT)
 }
 
+/// Why a slot whose acceptors hold an intent has stayed empty.
+pub fn left_to_owner(slot: Partition) -> Failure {
+    Failure::unavailable(format_args!(
+        "it may have committed on the fast path, which only an owner of partition {slot} can tell"
+    ))
+}
+
 pub fn decision(commit: bool) -> Decision {
     if commit { Decision::Commit } else { Decision::Abort }
 }
@@ -124,7 +141,7 @@ pub fn plan(record: &Record) -> Result<Plan, Failure> {
     Ok(Plan {
         protocol: protocol(record.protocol)?,
         coordinator: record.coordinator,
-        participants: record.participants.clone(),
+        participants: record.participants_and_proposal().0.to_vec(),
     })
 }
 
@@ -141,7 +158,7 @@ pub fn record(
     parts.retain(|part| !part.writes.is_empty());
     // This partition's checkpoints say nothing of another's data.
     let position = parts.iter().all(|part| part.partition == slot).then_some(position);
-    let version = if *reads == ReadLocks::default() { PLAIN_REDO_VERSION } else { REDO_VERSION };
+    let version = if *reads == ReadLocks::default() { PLAIN_REDO_VERSION } else { READ_LOCKS_VERSION };
     let redo = Redo { version, parts: std::mem::take(parts) };
     let mut data = Vec::new();
     if !redo.parts.is_empty() || version != PLAIN_REDO_VERSION {
@@ -158,6 +175,41 @@ pub fn record(
         position,
         data: Bytes::from(data),
     }
+}
+
+/// A yes for operations that have yet to run.
+pub fn proposal(plan: &Plan, position: Position, time_us: u64, ops: &[Op]) -> Record {
+    let mut record = Record { state: State::Yes.into(), position: Some(position), ..with_ops(plan, ops, None) };
+    record.propose(time_us);
+    record
+}
+
+/// What a coordinator leaves with a partition's acceptors.
+pub fn intent(plan: &Plan, ops: &[Op]) -> Record {
+    with_ops(plan, ops, Some(Footprint::of(ops)))
+}
+
+fn with_ops(plan: &Plan, ops: &[Op], footprint: Option<Footprint>) -> Record {
+    let (mut data, ops) = (Redo { version: REDO_VERSION, parts: Vec::new() }.encode_to_vec(), ops.to_vec());
+    LoggedOps { ops }
+        .encode(&mut data)
+        .and_then(|()| footprint.unwrap_or_default().encode(&mut data))
+        .expect("a vector grows");
+    Record {
+        protocol: plan.protocol.code(),
+        coordinator: plan.coordinator,
+        participants: plan.participants.clone(),
+        data: data.into(),
+        ..Record::default()
+    }
+}
+
+/// Those of a proposal or an intent, copied so that they do not pin the message they came in.
+pub fn logged_ops(record: &Record) -> Result<Vec<Op>, Failure> {
+    check_version("a redo record", Redo::decode(&record.data[..]).map_err(damaged)?.version, REDO_VERSION)?;
+    let LoggedOps { ops } = LoggedOps::decode(&record.data[..]).map_err(damaged)?;
+    ops.iter().try_for_each(|op| op.validate().map(drop))?;
+    Ok(ops)
 }
 
 /// One partition's writes in a record, copied so that they do not pin the message they came in.
@@ -198,7 +250,7 @@ mod tests {
     fn a_newer_redo_record_is_refused() {
         let data = Redo { version: REDO_VERSION + 1, parts: Vec::new() }.encode_to_vec().into();
         let refusal = redo_part(&Record { data, ..Record::default() }, 0).unwrap_err();
-        assert!(refusal.message.contains("format version 3"), "{refusal}");
+        assert!(refusal.message.contains("format version 4"), "{refusal}");
     }
 
     #[test]
@@ -212,6 +264,26 @@ mod tests {
         assert_eq!(reads, ReadLocks { keys: vec!["r".into()], ranges: vec![range] });
         let plan = Plan { protocol: Protocol::CORNUS, coordinator: 0, participants: vec![0, 1] };
         assert_eq!(super::record(State::Yes, &plan, 1, part.position, &mut vec![part], &reads).data, record.data);
+    }
+
+    #[test]
+    fn a_stored_record_of_version_3_gives_its_operations_and_their_keys() {
+        use cornus_proto::op::Action;
+        let data = Bytes::from_static(include_bytes!("../../tests/fixtures/redo-v3"));
+        let record = Record { data, ..Record::default() };
+        let ops = [("n", Action::Add(-2)), ("r", Action::Get(cornus_proto::Empty {}))];
+        let ops = ops.map(|(key, action)| Op { key: key.into(), action: Some(action) });
+        assert_eq!(logged_ops(&record).unwrap(), ops);
+        assert_eq!(Footprint::in_record(&record), Footprint::of(&ops));
+        let plan = Plan { protocol: Protocol::MDCC_FAST, coordinator: 0, participants: vec![0, 1] };
+        assert_eq!(intent(&plan, &ops).data, record.data);
+    }
+
+    #[test]
+    fn a_proposal_is_public_and_names_no_participant() {
+        let plan = Plan { protocol: Protocol::ORDERED, coordinator: 0, participants: vec![0, 1] };
+        let public = proposal(&plan, Position::default(), u64::MAX - 1, &[]).without_data();
+        assert_eq!((super::plan(&public), public.participants_and_proposal().1), (Ok(plan), Some(u64::MAX - 1)));
     }
 
     #[test]

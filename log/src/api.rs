@@ -27,11 +27,22 @@ pub trait Log: Send + Sync {
         None
     }
 
+    /// Leaves an intent with every acceptor. Gives the latest epoch that any of them knew of by then.
+    #[doc(hidden)]
+    async fn witness(&self, _intent: LogOnce) -> Result<u64> {
+        Err(Failure::invalid("only the quorum log keeps intents"))
+    }
+
+    /// Has the proposals that the log forwards passed to this listener, if it forwards any.
+    #[doc(hidden)]
+    fn forward_proposals(&self, _listener: ProposalListener) {}
+
     /// Writes the slot if it is empty, and returns what it then holds, without the data.
     ///
     /// A yes or a commit under an ended epoch is `Fenced`, unless the slot is taken already. Below
     /// the watermark nothing is written and the state is `Forgotten`. On a shared log, an abort that
-    /// makes up a position gets it back only if it won the slot.
+    /// makes up a position gets it back only if it won the slot. On the quorum log, an abort leaves a slot
+    /// `Empty` if a transaction under `mdcc-fast` may have been answered, unless it is the `first_writer`'s.
     async fn log_once(&self, write: LogOnce) -> Result<Record>;
 
     /// Records decisions, in any epoch. Each replaces a yes, keeping the rest of the record, or
@@ -85,6 +96,10 @@ pub struct Capabilities {
 
 /// Hears the votes that a log forwards to this node.
 pub type VoteListener = Arc<dyn Fn(u32, TxnId, State) + Send + Sync>;
+
+/// Hears a partition's proposal for a transaction, once its yes is durable.
+#[doc(hidden)]
+pub type ProposalListener = Arc<dyn Fn(u32, TxnId, u64) + Send + Sync>;
 
 /// All the storage of one cluster.
 #[derive(Clone)]

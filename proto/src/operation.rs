@@ -69,6 +69,26 @@ impl TxnSize {
     }
 }
 
+#[doc(hidden)]
+impl crate::Footprint {
+    /// The hashes are stored, so they never change. A scan has none.
+    pub fn of(ops: &[Op]) -> Self {
+        let hashes = |writes: bool| {
+            let chosen = ops.iter().filter(|op| op.writes() == writes);
+            let mut hashes: Vec<_> = chosen.map(|op| xxhash_rust::xxh3::xxh3_64(&op.key)).collect();
+            hashes.sort_unstable();
+            hashes.dedup();
+            hashes
+        };
+        Self { reads: hashes(false), writes: hashes(true) }
+    }
+
+    /// That of an intent. A damaged one has no keys, and its owner will refuse it.
+    pub fn in_record(record: &crate::Record) -> Self {
+        prost::Message::decode(&record.data[..]).unwrap_or_default()
+    }
+}
+
 impl crate::Write {
     /// Refuses one that no transaction can have made, before it sizes an allocation.
     pub fn validate(&self) -> Result<(), Failure> {

@@ -4,6 +4,9 @@ use bytes::Bytes;
 
 use crate::{Failure, Fence, Lease, LogOnce, Owner, Position, Record, State, limits};
 
+/// No partition has this number. A released record can gain no field, so its proposal follows this.
+const PROPOSAL_MARK: u32 = u32::MAX;
+
 impl State {
     pub const fn decided(commit: bool) -> Self {
         if commit { Self::Commit } else { Self::Abort }
@@ -19,6 +22,26 @@ impl Record {
     /// What other partitions may see.
     pub fn without_data(&self) -> Self {
         Self { data: Bytes::new(), participants: self.participants.clone(), ..*self }
+    }
+
+    #[doc(hidden)]
+    pub fn propose(&mut self, time_us: u64) {
+        self.participants.extend([PROPOSAL_MARK, (time_us >> 32) as u32, time_us as u32]);
+    }
+
+    /// The participants, and the place in line that it proposes if it does.
+    #[doc(hidden)]
+    pub fn participants_and_proposal(&self) -> (&[u32], Option<u64>) {
+        match &self.participants[..] {
+            [named @ .., PROPOSAL_MARK, upper, lower] => (named, Some(u64::from(*upper) << 32 | u64::from(*lower))),
+            named => (named, None),
+        }
+    }
+
+    /// Whether it is no slot's value, but operations that a coordinator has handed to the acceptors.
+    #[doc(hidden)]
+    pub fn is_intent(&self) -> bool {
+        self.state() == State::Empty && !self.data.is_empty()
     }
 
     /// Whether a scan lists it.
@@ -65,10 +88,15 @@ impl LogOnce {
         if record.state() == State::Abort && !record.data.is_empty() {
             return Err(Failure::invalid("an abort carries no data"));
         }
-        if record.participants.len().max(self.forward_to.len()) > limits::PARTITIONS as usize {
+        self.check_size()
+    }
+
+    #[doc(hidden)]
+    pub fn check_size(&self) -> Result<(), Failure> {
+        if self.record.participants_and_proposal().0.len().max(self.forward_to.len()) > limits::PARTITIONS as usize {
             return Err(Failure::invalid("the record names more partitions than a cluster can have"));
         }
-        limits::check("the record", record.data.len(), limits::RECORD_BYTES)
+        limits::check("the record", self.record.data.len(), limits::RECORD_BYTES)
     }
 }
 

@@ -119,6 +119,8 @@ pub async fn run(args: &Args) -> anyhow::Result<()> {
     if all_ranked.iter().any(|ranked| !ranked.leaders_are_nearest) {
         outln!("* Not the nearest replicas, which a cluster picks as leaders by itself.")?;
     }
+    let whole = Protocol::ALL.iter().filter(|protocol| !protocol.carries_everything()).map(|protocol| protocol.name());
+    outln!("Under {} the commit is the whole transaction.", whole.collect::<Vec<_>>().join(" and "))?;
     outln!("Predictions of commit latency count the network alone. `cornus rtt` measures it.")
 }
 

@@ -13,8 +13,8 @@ use cornus_net::{Reply, env};
 use cornus_proto::acceptor_call::Call;
 use cornus_proto::wal_record::Change;
 use cornus_proto::{
-    AcceptorCall, AcceptorChange, AcceptorSnapshotHeader, Body, Failure, Forwarded, LogOnce, State, Trim, TxnId,
-    WalRecord, limits,
+    AcceptorCall, AcceptorChange, AcceptorSnapshotHeader, Body, Failure, Forwarded, LogOnce, Proposed, State, Trim,
+    TxnId, WalRecord, limits,
 };
 use parking_lot::Mutex;
 
@@ -158,7 +158,12 @@ impl Acceptors {
                     set: request.set,
                     set_size: request.set_size,
                 };
-                (accept.ballot.round == 0).then(|| (subscribers.clone(), accept.forward_to.clone(), vote))
+                let vote = match accept.record.participants_and_proposal() {
+                    (_, Some(proposal_us)) => Body::Proposed(Proposed { vote, epoch: accept.epoch, proposal_us }),
+                    (_, None) => Body::Forwarded(vote),
+                };
+                let is_vote = accept.ballot.round == 0 && !accept.record.is_intent();
+                is_vote.then(|| (subscribers.clone(), accept.forward_to.clone(), vote))
             }
             _ => None,
         };
@@ -169,7 +174,7 @@ impl Acceptors {
         // Even a reply that changed nothing may show a change that is not yet on disk.
         self.wal.when_durable(move || {
             if let Some((subscribers, partitions, vote)) = forward {
-                subscribers.forward(&partitions, vote);
+                subscribers.forward(&partitions, &vote);
             }
             reply.send(handled.reply);
         });
@@ -179,7 +184,11 @@ impl Acceptors {
         let Call::Accept(accept) = call else { return Ok(()) };
         // The Raft log's rules. Any compute node may write an abort, so one must carry no data.
         let (record, forward_to) = (accept.record.clone(), accept.forward_to.clone());
-        LogOnce { record, forward_to, ..LogOnce::default() }.validate()?;
+        let write = LogOnce { record, forward_to, ..LogOnce::default() };
+        match (accept.record.state(), accept.ballot.round, accept.record.is_intent()) {
+            (State::Empty, 0, true) | (State::Empty, 1.., false) => write.check_size()?,
+            _ => write.validate()?,
+        }
         // A higher ballot is always given room, since termination must go on.
         if accept.ballot.round == 0 { self.room.check_vote(&accept.record) } else { Ok(()) }
     }

@@ -114,6 +114,10 @@ fn check_acceptor(
     let may_settle = |txn| paxos || !holds_vote(txn);
     let (allowed, action) = match call {
         Call::Prepare(prepare) => (may_settle(prepare.txn), "read a vote on the quorum log"),
+        Call::Accept(Accept { record, .. }) if record.is_intent() => {
+            let is_allowed = cluster.tls.as_ref().is_some_and(|tls| tls.allows_intent(record.protocol));
+            (is_allowed && role.partition() == Some(record.coordinator), "leave an intent")
+        }
         Call::Accept(Accept { ballot, record, .. }) if ballot.round == 0 => {
             (is_direct_vote(cluster, role, record, true), "write a first ballot")
         }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use cornus_net::Link;
-use cornus_proto::{Body, Forwarded};
+use cornus_proto::Body;
 use parking_lot::Mutex;
 
 /// The open links of each partition's compute nodes, by partition and link.
@@ -19,10 +19,10 @@ impl Subscribers {
         self.0.lock().retain(|&(_, id), _| id != link.id());
     }
 
-    pub(crate) fn forward(&self, partitions: &[u32], vote: Forwarded) {
+    pub(crate) fn forward(&self, partitions: &[u32], vote: &Body) {
         let links = self.0.lock();
         for &partition in partitions {
-            links.range((partition, 0)..=(partition, u64::MAX)).for_each(|(_, link)| link.send(Body::Forwarded(vote)));
+            links.range((partition, 0)..=(partition, u64::MAX)).for_each(|(_, link)| link.send(vote.clone()));
         }
     }
 }

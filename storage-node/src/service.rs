@@ -62,8 +62,10 @@ impl Service {
                     (write.txn, std::mem::take(&mut write.forward_to), self.subscribers.clone());
                 group.write(LogCall { call: Some(Call::LogOnce(write)) }, move |answer| {
                     if let Body::Record(record) = &answer {
-                        subscribers
-                            .forward(&told, Forwarded { partition, txn, state: record.state, ..Forwarded::default() });
+                        subscribers.forward(
+                            &told,
+                            &Body::Forwarded(Forwarded { partition, txn, state: record.state, ..Forwarded::default() }),
+                        );
                     }
                     reply.send(answer);
                 });

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use cornus_commit::{LogKind, Plan, Protocol, Voting};
 use cornus_compute_node::stored;
-use cornus_proto::{Checkpoint, Failure, Position, Record, RedoPart, State, TxnId};
+use cornus_proto::{Checkpoint, Failure, Op, Position, Record, RedoPart, State, TxnId, Write};
 use cornus_storage_node::remains::{Seen, Sighting};
 
 /// Times are those of [`Sighting::at_us`].
@@ -83,8 +83,13 @@ impl Base {
 pub(super) struct Txn {
     /// `None` if no vote of it is left.
     pub(super) plan: Option<Plan>,
-    /// Its writes, by partition.
+    /// Its writes, by partition. Of one in line, only their keys.
     pub(super) parts: BTreeMap<u32, RedoPart>,
+    /// Of one in line: its operations by partition, and its highest proposal.
+    pub(super) ops: BTreeMap<u32, Vec<Op>>,
+    pub(super) stamp_us: Option<u64>,
+    /// The partitions whose acceptors hold its intent. It may have been answered with no vote there.
+    pub(super) intended: BTreeSet<u32>,
     /// The partitions whose slots hold its yes or its commit, and those where only "committed" is left.
     pub(super) voted: BTreeSet<u32>,
     pub(super) trimmed: BTreeSet<u32>,
@@ -156,6 +161,7 @@ impl Evidence {
         let txn = self.txns.entry(*id).or_default();
         match seen {
             Seen::Written(record) if record.state() == State::Abort => _ = txn.proposed_aborts.insert((partition, log)),
+            Seen::Written(record) if record.state() == State::Empty && !record.is_intent() => {}
             Seen::Written(record) => return self.hear_vote(partition, *id, *at_us, record),
             Seen::Decided(false) => _ = txn.aborts.insert((partition, log)),
             Seen::Decided(true) => {
@@ -177,6 +183,21 @@ impl Evidence {
             return Err(Failure::invalid(format_args!(
                 "transaction {id} names a partition that the cluster does not have"
             )));
+        }
+        if record.is_intent() {
+            txn.intended.insert(partition);
+            txn.plan = Some(plan);
+            self.may_have_holes = true;
+            return Ok(());
+        }
+        if let (Some(position), (_, Some(time_us))) = (record.position, record.participants_and_proposal()) {
+            let ops: Vec<_> = stored::logged_ops(record)?.into_iter().filter(Op::writes).collect();
+            let writes: Vec<_> = ops.iter().map(|op| Write { key: op.key.clone(), ..Write::default() }).collect();
+            txn.stamp_us = txn.stamp_us.max(Some(time_us));
+            if !ops.is_empty() {
+                txn.parts.insert(partition, RedoPart { partition, position, writes });
+                txn.ops.insert(partition, ops);
+            }
         }
         // Only a coordinator's record holds the writes of others.
         let writers = if plan.votes_with_decision(partition) { &plan.participants[..] } else { &[partition] };

@@ -3,7 +3,7 @@
 mod evidence;
 mod settle;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
 use std::io::Write as Out;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -250,13 +250,33 @@ fn copy_partition(copy: &RaftCopy, settled: &Settled, partition: u32, out: &mut 
             .context("cannot write the backup")?;
         next = page.next;
     }
+    // Operations need the values of their keys, and only those are kept in memory.
+    let replay: Vec<_> = settled.replay(partition).collect();
+    let needed: HashSet<_> = replay.iter().filter_map(|(_, ops)| *ops).flatten().map(|op| &op.key).collect();
+    let mut rows = stored::Rows::default();
+    let keep = |rows: &mut stored::Rows, writes: &[Write]| {
+        writes
+            .iter()
+            .filter(|write| needed.contains(&write.key))
+            .try_for_each(|write| write.validate().map(|()| rows.apply(write)))
+    };
     for run in &settled.base(partition).checkpoint.segments {
         for name in (run.first..=run.last).map(|number| stored::name(SEGMENTS, run.epoch, number)) {
             let segment: Segment = stored::decode(&format!("the blob {name}"), copy.blob(&name)?.as_deref())?;
+            keep(&mut rows, &segment.rows)?;
             push_writes(segment.rows, out)?;
         }
     }
-    push_writes(settled.replay(partition).flat_map(|part| &part.writes).cloned(), out)
+    let mut writes = Vec::new();
+    for (part, ops) in replay {
+        match ops {
+            Some(ops) => {
+                writes.extend(stored::run_logged(ops, &mut rows).context("logged operations fail on the rows")?)
+            }
+            None => keep(&mut rows, &part.writes).map(|()| writes.extend(part.writes.iter().cloned()))?,
+        }
+    }
+    push_writes(writes, out)
 }
 
 fn push_writes(writes: impl IntoIterator<Item = Write>, out: &mut Writer<impl Out>) -> Result<()> {

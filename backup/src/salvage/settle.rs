@@ -11,10 +11,10 @@
 //!
 //! A checkpoint that may hold any of this gives way to the one before it.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use cornus_commit::LogKind;
-use cornus_proto::{Checkpoint, Position, RedoPart, TxnId};
+use cornus_proto::{Checkpoint, Op, Position, RedoPart, TxnId};
 
 use super::evidence::{Base, Evidence, Txn};
 
@@ -92,9 +92,10 @@ impl<'a> Settled<'a> {
         &self.evidence.partitions[partition as usize].bases[self.chosen[partition as usize]]
     }
 
-    /// What to apply to the partition's checkpoint, in order.
-    pub(super) fn replay(&self, partition: u32) -> impl Iterator<Item = &'a RedoPart> {
-        self.uncovered(partition).into_iter().filter(|(id, _)| !self.left_out.contains(id)).map(|(_, part)| part)
+    /// What to apply to the partition's checkpoint, in order. Operations, where there are any, stand for the writes.
+    pub(super) fn replay(&self, partition: u32) -> impl Iterator<Item = (&'a RedoPart, Option<&'a Vec<Op>>)> {
+        let kept = self.uncovered(partition).into_iter().filter(|(id, _)| !self.left_out.contains(id));
+        kept.map(move |(id, part)| (part, self.evidence.txns[&id].ops.get(&partition)))
     }
 
     fn uncovered(&self, partition: u32) -> Vec<(TxnId, &'a RedoPart)> {
@@ -104,7 +105,29 @@ impl<'a> Settled<'a> {
         };
         let mut parts: Vec<_> = parts.filter(is_wanted).collect();
         parts.sort_by_key(|(_, part)| part.position);
-        parts
+        self.as_they_ran(parts)
+    }
+
+    /// Those in line ran by their stamps, and before any that later took a lock on one of their keys.
+    fn as_they_ran(&self, by_position: Vec<(TxnId, &'a RedoPart)>) -> Vec<(TxnId, &'a RedoPart)> {
+        let (mut order, mut line, mut last_on_key) = (Vec::new(), BTreeMap::new(), HashMap::new());
+        for (id, part) in by_position {
+            let keys = part.writes.iter().map(|write| &write.key);
+            if let Some(time_us) = self.evidence.txns[&id].stamp_us {
+                for key in keys {
+                    let last = last_on_key.entry(key).or_insert((time_us, id));
+                    *last = (time_us, id).max(*last);
+                }
+                line.insert((time_us, id), (id, part));
+                continue;
+            }
+            if let Some(&last) = keys.filter_map(|key| last_on_key.get(key)).max() {
+                order.extend(line.extract_if(..=last, |_, _| true).map(|(_, ran)| ran));
+            }
+            order.push((id, part));
+        }
+        order.extend(line.into_values());
+        order
     }
 
     /// The voters whose vote is neither in the folders nor behind their checkpoint.
@@ -129,8 +152,9 @@ impl<'a> Settled<'a> {
         let (mut aborted, mut left_out) = (BTreeSet::new(), BTreeSet::new());
         for (&id, txn) in &self.evidence.txns {
             let (missing, is_undecided) = (self.missing(id, txn), txn.committed_us.is_none());
-            let never_voted =
-                is_undecided && missing.iter().any(|&voter| self.evidence.partitions[voter as usize].is_whole);
+            let is_sure =
+                |voter: &u32| self.evidence.partitions[*voter as usize].is_whole && !txn.intended.contains(voter);
+            let never_voted = is_undecided && missing.iter().any(is_sure);
             let is_in_doubt = is_undecided && (txn.may_have_aborted() || !txn.voters().is_subset(&txn.voted));
             let needs_replay =
                 txn.parts.iter().any(|(&partition, part)| !self.base(partition).covers(id, part.position));
@@ -246,7 +270,8 @@ impl<'a> Settled<'a> {
 #[cfg(test)]
 mod tests {
     use cornus_commit::Protocol;
-    use cornus_proto::{Record, Redo, State, Write};
+    use cornus_proto::op::Action;
+    use cornus_proto::{LoggedOps, Record, Redo, State, Write};
     use cornus_storage_node::remains::{Seen, Sighting};
     use prost::Message;
 
@@ -288,6 +313,24 @@ mod tests {
             self.vote(txn, participants, sequence, key, State::Yes);
         }
 
+        /// Without a proposal, it is an intent.
+        fn ops(&mut self, txn: u64, participants: &[u32], key: &'static str, proposal: Option<(u64, u64)>) {
+            let ops = vec![Op { key: key.into(), action: Some(Action::Put(txn.to_string().into())) }];
+            let data =
+                [Redo { version: 3, parts: Vec::new() }.encode_to_vec(), LoggedOps { ops }.encode_to_vec()].concat();
+            let mut record = Record {
+                protocol: self.1.code(),
+                participants: participants.to_vec(),
+                data: data.into(),
+                ..Record::default()
+            };
+            if let Some((sequence, time_us)) = proposal {
+                (record.state, record.position) = (State::Yes.into(), Some(position(sequence)));
+                record.propose(time_us);
+            }
+            self.hear(txn, participants[0], Seen::Written(record));
+        }
+
         fn checkpoint(&mut self, partition: usize, horizon: u64, at_us: u64) {
             let checkpoint = Checkpoint { horizon: position(horizon), ..Checkpoint::default() };
             self.0.partitions[partition].bases.push(Base {
@@ -302,9 +345,10 @@ mod tests {
         fn settled(&self) -> [(u64, String); 2] {
             let settled = Settled::wholly(&self.0, DELAYS).unwrap();
             [0, 1].map(|partition| {
-                let values = settled
-                    .replay(partition)
-                    .map(|part| part.writes[0].value.as_ref().unwrap().escape_ascii().to_string());
+                let values = settled.replay(partition).map(|(part, ops)| match ops.map(|ops| &ops[0].action) {
+                    Some(Some(Action::Put(value))) => value.escape_ascii().to_string(),
+                    _ => part.writes[0].value.as_ref().unwrap().escape_ascii().to_string(),
+                });
                 (settled.base(partition).checkpoint.horizon.sequence, values.collect::<Vec<_>>().join(" "))
             })
         }
@@ -312,6 +356,28 @@ mod tests {
         fn replayed(&self) -> [String; 2] {
             self.settled().map(|(_, replayed)| replayed)
         }
+    }
+
+    #[test]
+    fn those_in_line_are_replayed_by_their_highest_proposals_and_before_a_later_lock() {
+        let mut story = Story::under(Protocol::ORDERED);
+        story.ops(1, &[0, 1], "a", Some((0, 10)));
+        story.ops(1, &[1, 0], "x", Some((0, 30)));
+        story.ops(2, &[0], "a", Some((1, 20)));
+        story.1 = Protocol::PAXOS_COMMIT;
+        story.vote(3, &[0], 2, "b", State::Commit);
+        story.vote(4, &[0], 3, "a", State::Commit);
+        assert_eq!(story.replayed(), ["3 2 1 4", "1"]);
+    }
+
+    #[test]
+    fn one_that_may_have_been_answered_on_its_intents_is_named_as_left_out() {
+        let mut story = Story::under(Protocol::MDCC_FAST);
+        story.0.partitions.iter_mut().for_each(|partition| partition.is_whole = true);
+        story.yes(1, &[0, 1], 0, "a");
+        story.ops(1, &[1, 0], "x", None);
+        assert_eq!(story.replayed(), ["", ""]);
+        assert_eq!(Settled::wholly(&story.0, DELAYS).unwrap().left_out, [TxnId::first_at(1)].into());
     }
 
     #[test]

@@ -199,8 +199,15 @@ impl Builder<'_> {
             Some(cluster) => cluster.check_protocol(*protocol).is_ok(),
             None => backend.is_none() || protocol.runs_on_any_store(),
         };
-        let usual =
-            [Protocol::CORNUS, Protocol::PAXOS_COMMIT, Protocol::DIRECT_COLOCATED].into_iter().filter(is_served);
+        let usual = [
+            Protocol::CORNUS,
+            Protocol::PAXOS_COMMIT,
+            Protocol::DIRECT_COLOCATED,
+            Protocol::MDCC_FAST,
+            Protocol::ORDERED,
+        ]
+        .into_iter()
+        .filter(is_served);
         let protocols = if protocols.is_empty() { usual.collect() } else { protocols.clone() };
         let point = |&theta: &f64| {
             let workload = YcsbSettings { remote: 0.5, distribution: Distribution::Zipfian { theta }, ..self.ycsb() };

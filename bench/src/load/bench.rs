@@ -12,6 +12,7 @@ use crate::local::LocalCluster;
 use crate::status::{Monitor, Status};
 use crate::workload::Spec;
 use crate::workload::bank::Bank;
+use crate::workload::counter::Counters;
 use crate::workload::etcd::Etcd;
 use crate::workload::log::Slots;
 use crate::workload::tpcc::Tpcc;
@@ -33,6 +34,7 @@ enum Data {
     Ycsb(Database<Ycsb>),
     Tpcc(Database<Tpcc>),
     Bank(Database<Bank>),
+    Counter(Database<Counters>),
     Log(Slots),
 }
 
@@ -43,6 +45,7 @@ macro_rules! either {
             Data::Ycsb($database) => $transactions,
             Data::Tpcc($database) => $transactions,
             Data::Bank($database) => $transactions,
+            Data::Counter($database) => $transactions,
             Data::Log($slots) => $log,
         }
     };
@@ -61,6 +64,9 @@ impl Bench {
             Spec::Ycsb(settings) => Data::Ycsb(Database::new(cluster, prefix, |keys| Ycsb::new(settings, keys))?),
             Spec::Tpcc(settings) => Data::Tpcc(Database::new(cluster, prefix, |keys| Tpcc::new(settings, keys))?),
             Spec::Bank(settings) => Data::Bank(Database::new(cluster, prefix, |keys| Bank::new(settings, keys))?),
+            Spec::Counter(settings) => {
+                Data::Counter(Database::new(cluster, prefix, |keys| Counters::new(settings, keys))?)
+            }
             Spec::Log => Data::Log(Slots::claim(cluster).await?),
         };
         Ok(Self { data, monitor: Monitor::new(cluster), nodes: Vec::new() })

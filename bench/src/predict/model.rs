@@ -31,7 +31,7 @@ pub enum Store {
 /// What a request asks of the coordinator.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Work {
-    /// The commit of a transaction that holds its locks.
+    /// The commit of a transaction that holds its locks. Under a protocol that takes only whole ones, a whole one.
     Commit,
     /// A whole transaction that writes.
     Write,
@@ -98,6 +98,7 @@ impl Model {
         if self.participants == 0 {
             return Cost { network: Duration::ZERO, syncs: 0 };
         }
+        let work = if work == Work::Commit && !protocol.carries_everything() { Work::Write } else { work };
         let predictor = || {
             let plan = Plan { protocol, coordinator: 0, participants: (0..self.participants as u32).collect() };
             if work == Work::Commit { Predictor::new(plan) } else { Predictor::whole(plan, work == Work::Write) }
@@ -119,13 +120,19 @@ impl Model {
 
     /// From `sender` writing to every replica until `listener` has heard from a majority.
     fn majority(&self, slot: usize, sender: usize, listener: usize) -> Duration {
+        let paths = self.paths(slot, sender, listener);
+        paths[paths.len() / 2]
+    }
+
+    /// By way of each replica, the shortest first.
+    fn paths(&self, slot: usize, sender: usize, listener: usize) -> Vec<Duration> {
         let holders = self.holders.get(slot).filter(|holders| !holders.is_empty());
         let holds = |replica: &usize| holders.is_none_or(|holders| holders.contains(&(replica - self.participants)));
         let replicas = (self.participants..self.rtt.len()).filter(holds);
         let mut paths: Vec<_> =
             replicas.map(|replica| self.delay(sender, replica) + self.delay(replica, listener)).collect();
         paths.sort();
-        paths[paths.len() / 2]
+        paths
     }
 
     fn round_trip(&self, a: usize, b: usize) -> Duration {
@@ -155,5 +162,10 @@ impl Links for Timed<'_> {
                 model.delay(writer, leader) + model.majority(slot, leader, leader) + model.delay(leader, listener)
             }
         }
+    }
+
+    fn witness(&self, slot: Partition, writer: Partition) -> Duration {
+        // An external store has no acceptors, and never answers.
+        self.0.paths(slot as usize, writer as usize, writer as usize).pop().unwrap_or(Duration::MAX / 2)
     }
 }

@@ -210,7 +210,12 @@ impl<'a> Run<'a> {
             let tracer = trace::Tracer::new(&survey, &nodes, links.rtt()).await;
             for ((protocol, client), row) in clients.iter().zip(&measurement.rows) {
                 let timeline = tracer
-                    .typical_commit(*protocol, &client.separate_execution(true), &self.keys.writes(0), row.p50_ms)
+                    .typical_commit(
+                        *protocol,
+                        &client.separate_execution(protocol.carries_everything()),
+                        &self.keys.writes(0),
+                        row.p50_ms,
+                    )
                     .await;
                 measurement.timelines.push(timeline.with_context(|| format!("cannot trace {protocol}"))?);
             }

@@ -21,7 +21,7 @@ const SHORTEST_RUN: Duration = Duration::from_secs(3);
 const LINK_PER_CLIENT: Duration = Duration::from_millis(8);
 const MOST_CLIENTS_UNASKED: usize = 32;
 /// A client takes turns with them, so it never waits for the decision on its last transaction.
-const KEY_SETS_PER_CLIENT: usize = 4;
+const KEY_SETS_PER_CLIENT: usize = 8;
 
 const WORK: [Work; 3] = [Work::Commit, Work::Write, Work::Read];
 
@@ -89,8 +89,8 @@ impl Load {
             tokio::time::sleep((self.link * 3).mul_f64(number as f64 / self.clients as f64)).await;
             let mut sets = (0..KEY_SETS_PER_CLIENT).map(|set| number * KEY_SETS_PER_CLIENT + set).cycle();
             while let Some((turn, work)) = next_turn() {
-                let (protocol, client) =
-                    (protocols[turn].0, protocols[turn].1.separate_execution(work == Work::Commit));
+                let (protocol, client) = (protocols[turn].0, &protocols[turn].1);
+                let client = client.separate_execution(work == Work::Commit && protocol.carries_everything());
                 for set in sets.by_ref() {
                     let answer = client.run(if work == Work::Read { keys.reads(set) } else { keys.writes(set) }).await;
                     if samples.borrow_mut()[turn]

@@ -80,9 +80,12 @@ impl<'a> Tracer<'a> {
 
     async fn commit(&self, protocol: Protocol, client: &Client, writes: Vec<Op>) -> anyhow::Result<Timeline> {
         let mut txn = client.begin().await;
-        txn.execute(writes).await?;
+        let (first, last) = if protocol.carries_everything() { (writes, Vec::new()) } else { (Vec::new(), writes) };
+        if !first.is_empty() {
+            txn.execute(first).await?;
+        }
         self.control(Some(txn.id())).await;
-        let committed = txn.commit().await;
+        let committed = txn.commit_with(last).await;
         // The decision is still on its way to the participants, and belongs in the picture.
         tokio::time::sleep(self.link + Duration::from_millis(10)).await;
         let messages = self.control(None).await;

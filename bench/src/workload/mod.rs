@@ -1,9 +1,10 @@
 //! What the clients of a load run ask for. Nothing here keeps time: [`crate::load`] does.
 //!
-//! YCSB, TPC-C and bank run transactions. `log` and `etcd` write to a store with no
+//! YCSB, TPC-C, bank and counter run transactions. `log` and `etcd` write to a store with no
 //! compute node between.
 
 pub(crate) mod bank;
+pub(crate) mod counter;
 pub(crate) mod etcd;
 mod keys;
 pub(crate) mod log;
@@ -18,6 +19,7 @@ use std::time::Duration;
 use anyhow::Result;
 pub use bank::BankSettings;
 use cornus_net::ConfigError;
+pub use counter::CounterSettings;
 use rand::RngExt;
 use serde::Serialize;
 pub use tpcc::TpccSettings;
@@ -35,6 +37,7 @@ pub enum Spec {
     Bank(BankSettings),
     /// `log_once` of 1 KB on fresh slots.
     Log,
+    Counter(CounterSettings),
 }
 
 impl Spec {
@@ -43,6 +46,7 @@ impl Spec {
             Self::Ycsb(settings) => settings.validate(),
             Self::Tpcc(settings) => settings.validate(),
             Self::Bank(settings) => settings.validate(),
+            Self::Counter(settings) => settings.validate(),
             Self::Log => Ok(()),
         }
     }

@@ -9,7 +9,7 @@
 //!  answer; decision ──►│ apply
 //! ```
 
-use crate::{Decider, Definition, Forwarding, LogKind, Voting, parts};
+use crate::{Decider, Definition, Execution, Forwarding, LogKind, Voting, parts};
 
 pub const DEFINITION: Definition = Definition {
     code: 2,
@@ -21,6 +21,8 @@ pub const DEFINITION: Definition = Definition {
     asks_for_votes: true,
     forwarding: Forwarding::None,
     decider: Decider::Votes,
+    execution: Execution::Locked,
+    carries: |_| true,
     signals: &[],
     coordinator: parts::coordinator,
     participant: parts::participant,

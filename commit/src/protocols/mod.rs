@@ -30,4 +30,6 @@ register! {
     IMPLICIT_YES in implicit_yes,
     PARALLEL_COMMIT in parallel_commit,
     EASY_COMMIT in easy_commit,
+    ORDERED in ordered,
+    MDCC_FAST in mdcc_fast,
 }

@@ -64,11 +64,14 @@ impl Checkpointer {
         if planted(Bug::FloorFollowsOwnClock) {
             wanted_floor = TxnId::first_at(env::wall_micros() - tenure.timers.txn_lifetime.as_micros() as u64);
         }
-        let (cut, live) = participant::change(tenure, |shard| {
-            tenure.counters.checkpointing_bytes.store(shard.journal_bytes() as u64, Ordering::Relaxed);
-            (shard.cut(wanted_floor, &**tenure), shard.rows().bytes())
-        });
-        let (journal, changed) = sift(cut.journal).await;
+        let take_cut = || {
+            participant::change(tenure, |shard| {
+                tenure.counters.checkpointing_bytes.fetch_add(shard.journal_bytes() as u64, Ordering::Relaxed);
+                shard.cut(wanted_floor, &**tenure)
+            })
+        };
+        let (mut cut, live) = (take_cut(), tenure.shard.lock().rows().bytes());
+        let (journal, changed) = sift(std::mem::take(&mut cut.journal)).await;
         // A small segment counts as larger, which bounds how many there are.
         let least = tenure.tuning.segment_bytes / 4;
         let stored: usize = self.segments.iter().map(|segment| segment.weight.max(least)).sum();
@@ -78,16 +81,7 @@ impl Checkpointer {
 
         let mut writes = Writes::new(tenure);
         let mut sweep = self.last.sweep.clone();
-        let mut journal = journal.into_iter().peekable();
-        while journal.peek().is_some() {
-            let rows = take_weight(&mut journal, tenure.tuning.segment_bytes);
-            // A whole lap makes the journal needless, and even freeing it takes time.
-            if whole_lap {
-                writes.slice.pause().await;
-            } else {
-                self.append(&mut writes, Segment { rows, written_at: sweep.clone() }).await?;
-            }
-        }
+        self.append_journal(&mut writes, journal, Some(&sweep).filter(|_| !whole_lap)).await?;
         let lap_end = Sweep { lap: sweep.lap + 1, ..sweep.clone() };
         let mut budget = if whole_lap { usize::MAX } else { usize::from(sweeps) * changed.max(least) };
         while budget > 0 && sweep < lap_end {
@@ -97,9 +91,16 @@ impl Checkpointer {
                 self.append(&mut writes, Segment { rows, written_at: sweep.clone() }).await?;
             }
         }
-        // Swept rows may hold later commits, and a salvage must know of all that a checkpoint holds.
-        let mut committed = cut.committed;
-        if sweeps {
+        let mut committed = std::mem::take(&mut cut.committed);
+        self.garbage.append(&mut cut.retired);
+        if sweeps && tenure.shard.lock().has_run_logged_ops() && !planted(Bug::OperationsReplayedTwice) {
+            // Swept rows may hold later commits. Operations must not run over those again, so a second cut has them.
+            cut = take_cut();
+            committed.append(&mut cut.committed);
+            self.garbage.append(&mut cut.retired);
+            self.append_journal(&mut writes, sift(std::mem::take(&mut cut.journal)).await.0, Some(&sweep)).await?;
+        } else if sweeps {
+            // A salvage must know of all that a checkpoint holds.
             committed.extend(tenure.shard.lock().committed_since_cut());
         }
         self.append_ids(&mut writes, &committed).await?;
@@ -118,8 +119,27 @@ impl Checkpointer {
             Checkpoint { partitions: tenure.cluster.partitions, horizon, pending, floor, segments: self.runs(), sweep };
         let bytes: usize = self.segments.iter().map(|segment| segment.weight).sum();
         tenure.counters.checkpoint_bytes.store(bytes as u64, Ordering::Relaxed);
-        self.garbage.extend(cut.retired_tickets);
-        self.store_manifest(tenure).await.map(|()| cut.covered)
+        self.store_manifest(tenure).await?;
+        participant::change(tenure, |shard| shard.line_saved(cut.line_us, &**tenure));
+        Ok(cut.covered)
+    }
+
+    /// Without `written_at`, a whole lap makes the journal needless. Even freeing it takes time.
+    async fn append_journal(
+        &mut self,
+        writes: &mut Writes<'_>,
+        journal: Vec<Write>,
+        written_at: Option<&Sweep>,
+    ) -> Result<(), Failure> {
+        let mut journal = journal.into_iter().peekable();
+        while journal.peek().is_some() {
+            let rows = take_weight(&mut journal, writes.tenure.tuning.segment_bytes);
+            match written_at {
+                Some(sweep) => self.append(writes, Segment { rows, written_at: sweep.clone() }).await?,
+                None => writes.slice.pause().await,
+            }
+        }
+        Ok(())
     }
 
     /// Stores the last checkpoint's manifest, and then deletes what no manifest needs any more.

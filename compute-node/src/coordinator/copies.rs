@@ -18,7 +18,7 @@ use cornus_planted::{Bug, planted};
 use cornus_proto::compute_status::Role;
 use cornus_proto::txn_reply::Outcome;
 use cornus_proto::txn_request::Then;
-use cornus_proto::{Body, Empty, Failure, LogOnce, Op, Position, Record, State, TxnId, TxnRequest};
+use cornus_proto::{Body, Empty, Failure, LogOnce, Position, Record, State, TxnId, TxnRequest};
 use futures::future::join_all;
 
 use super::answers::{Callers, Delivery, committed_before, ended};
@@ -34,19 +34,14 @@ pub(super) struct Rivals {
     witness: Option<u32>,
     /// Otherwise each node takes its own default, and another run may use other slots.
     pub(super) names_protocol: bool,
-    /// Whether two runs' results can differ.
-    reads: bool,
 }
 
 impl Rivals {
     pub(super) fn of(tenure: &Tenure, first: &TxnRequest, protocol: Protocol, delivery: Delivery) -> Option<Self> {
         let names_protocol = !first.protocol.is_empty();
         let votes_at_once = names_protocol && first.then() == Then::Commit && protocol.voting() != Voting::WithDecision;
-        (delivery == Delivery::Repeatable).then(|| Self {
-            witness: first_partition(tenure, first).filter(|_| votes_at_once),
-            names_protocol,
-            reads: first.ops.iter().any(Op::has_result),
-        })
+        (delivery == Delivery::Repeatable)
+            .then(|| Self { witness: first_partition(tenure, first).filter(|_| votes_at_once), names_protocol })
     }
 }
 
@@ -129,9 +124,10 @@ async fn close(tenure: &Tenure, id: TxnId, protocol: Protocol, witness: Option<u
     outcome::settle(tenure, id).await
 }
 
-/// Sends the answer to a commit, unless the votes may have been a rival's, with other results.
-pub(super) fn answer_commit(tenure: &Tenure, host: &Host, rivals: Option<Rivals>, answer: Body, callers: Callers) {
-    if !rivals.is_some_and(|rivals| rivals.reads) {
+/// Sends the answer to a commit. If a later owner `may_have_run_it` again, with other results, it first makes
+/// sure that there has been none.
+pub(super) fn answer_commit(tenure: &Tenure, host: &Host, may_have_run_it: bool, answer: Body, callers: Callers) {
+    if !may_have_run_it {
         return callers.send(answer);
     }
     let lapsed = host.run.participants().filter(|(_, participant)| participant.lease_until <= env::now().0);

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use cornus_commit::{Partition, Protocol};
 use cornus_core::coordinator::{Answer, Effect, Event, Manner, Run};
-use cornus_core::wire::Reply;
+use cornus_core::wire::{self, Reply};
 use cornus_net::Link;
 use cornus_net::env::{self, Instant, Sleep};
 use cornus_proto::txn_message::Kind;
@@ -51,7 +51,10 @@ pub(super) enum Next {
 }
 
 impl Host {
-    pub(super) fn new(tenure: &Arc<Tenure>, id: TxnId, protocol: Protocol, manner: Manner) -> Self {
+    pub(super) fn new(tenure: &Arc<Tenure>, id: TxnId, protocol: Protocol, mut manner: Manner) -> Self {
+        if protocol.is_in_line() {
+            manner.line_us = tenure.shard.lock().line_time(&**tenure);
+        }
         let (links, under_way, timer, effects) = Default::default();
         let run = Run::new(id, tenure.partition, protocol, manner);
         Self { run, tenure: tenure.clone(), id, protocol, links, under_way, timer, effects }
@@ -118,6 +121,26 @@ impl Host {
             Effect::LogOnce(write) => {
                 let (slot, written) = (write.partition, self.tenure.log_once(log, write));
                 self.under_way.push(written.map(move |result| Done::Event(Event::Written(slot, result))).boxed());
+            }
+            Effect::Witness(intent) => {
+                let (slot, store) = (intent.partition, self.tenure.store(log).clone());
+                let done = move |kept: Result<_, _>| {
+                    kept.map_or(Done::Nothing, |epoch| Done::Event(Event::Witnessed(slot, epoch)))
+                };
+                // An intent that no owner hears of would leave the transaction in doubt until there is one.
+                if self.tenure.routes.is_served(slot) {
+                    self.under_way.push(async move { store.witness(intent).await }.map(done).boxed());
+                }
+            }
+            Effect::Ask(partition, message) => {
+                let done = |answer: Result<_, _>| {
+                    let decision = answer.ok().as_ref().and_then(wire::decision_in);
+                    decision.map_or(Done::Nothing, |decision| Done::Event(Event::Answered(decision)))
+                };
+                for link in self.tenure.routes.candidates(partition) {
+                    self.under_way
+                        .push(link.call_within(timers.commit(), Body::Step(message.clone())).map(done).boxed());
+                }
             }
             Effect::LogDecision(decided) => {
                 let done =

@@ -53,7 +53,7 @@ pub(crate) fn handle(tenure: &Arc<Tenure>, mut request: TxnRequest, manner: Mann
         name => name.parse::<Protocol>(),
     };
     let protocol = match protocol {
-        Ok(protocol) => protocol,
+        Ok(asked) => tenure.cluster.protocol_for(asked, &request, manner.separate_execution || manner.no_wait),
         Err(unknown) => {
             let failure = Failure::invalid(unknown);
             return copies::answer_abort(tenure, request.txn, tenure.cluster.protocol, None, failure, reply.into());

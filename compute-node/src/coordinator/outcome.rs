@@ -9,7 +9,7 @@ use cornus_net::{Reply, env};
 use cornus_proto::txn_message::Kind;
 use cornus_proto::txn_reply::Outcome;
 use cornus_proto::txn_request::Then;
-use cornus_proto::{Body, Empty, Failure, FailureKind, LogOnce, Op, Record, State, TxnId, TxnRequest};
+use cornus_proto::{Body, Empty, Failure, FailureKind, LogOnce, Op, Record, State, TxnId, TxnRequest, line_message};
 use futures::StreamExt;
 use futures::future::join_all;
 use futures::stream::FuturesUnordered;
@@ -102,7 +102,9 @@ async fn inquire(tenure: &Tenure, id: TxnId) -> Result<Decision, Failure> {
     loop {
         answers.extend(asked.drain(..).map(|question| ask(tenure, id, question)));
         let (question, answer) = answers.next().await.expect("an inquiry that goes on waits for an answer");
-        if let Some(finding) = inquiry.hear(question, answer, &mut asked) {
+        if inquiry.waits_for(question)
+            && let Some(finding) = inquiry.hear(question, answer, &mut asked)
+        {
             return finding;
         }
     }
@@ -113,6 +115,7 @@ async fn ask(tenure: &Tenure, id: TxnId, question: Question) -> (Question, Resul
         Question::Read(log, slot) => tenure.store(log).read(slot, id).await,
         Question::Close(log, slot) => tenure.store(log).log_once(LogOnce::abort(slot, id)).await,
         Question::Ask(protocol, partition) => ask_owner(tenure, id, protocol, partition).await,
+        Question::AwaitRun(partition) => await_run(tenure, id, partition).await,
     };
     (question, answer)
 }
@@ -128,4 +131,10 @@ async fn ask_owner(tenure: &Tenure, id: TxnId, protocol: Protocol, partition: Pa
         }
     }
     Err(Failure::unavailable(format_args!("partition {partition} does not know the outcome")))
+}
+
+async fn await_run(tenure: &Tenure, id: TxnId, partition: Partition) -> Result<Record, Failure> {
+    let question = Body::Step(wire::line(id, tenure.partition, line_message::Kind::AwaitRun(Empty {})));
+    tenure.routes.owner(partition)?.call_within(tenure.timers.storage_call(), question).await?;
+    Ok(Record::bare(State::Commit))
 }

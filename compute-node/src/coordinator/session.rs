@@ -40,6 +40,8 @@ pub(super) struct Session {
     /// What has come for the session while a step was under way, and must wait for its end.
     put_aside: VecDeque<Mail>,
     size: TxnSize,
+    /// Whether its first step has results.
+    reads: bool,
 }
 
 impl Session {
@@ -87,6 +89,7 @@ impl Session {
                 .lock()
                 .take(likeness, env::now())
                 .map_or(now_us, |since_us| since_us.min(now_us)),
+            line_us: 0,
         };
         Ok(Self {
             mailbox,
@@ -102,6 +105,7 @@ impl Session {
             last_step: None,
             last_answer: None,
             size: TxnSize::default(),
+            reads: request.ops.iter().any(Op::has_result),
         })
     }
 
@@ -285,8 +289,16 @@ impl Session {
                 let writes = self.host.run.writes();
                 tenure.seniority.lock().committed(self.likeness, env::now());
                 tenure.metrics.committed(self.id, self.protocol, writes, &timing);
-                let rivals = self.rivals.filter(|_| writes);
-                copies::answer_commit(tenure, &self.host, rivals, with_results(Outcome::Committed, results), callers);
+                // From a copy, or from an intent that reached the acceptors too late to vouch for the results.
+                let is_by_votes = self.protocol.is_witnessed() && self.host.run.has_ended();
+                let may_run_again = writes && self.reads && (self.rivals.is_some() || is_by_votes);
+                copies::answer_commit(
+                    tenure,
+                    &self.host,
+                    may_run_again,
+                    with_results(Outcome::Committed, results),
+                    callers,
+                );
             }
             Answer::Aborted { cause, is_in_a_slot } => {
                 if cause.is_transient() {

@@ -4,9 +4,10 @@ use cornus_planted::{Bug, planted};
 use cornus_proto::acceptor_call::Call;
 use cornus_proto::{
     Accept, AcceptorReply, Ballot, Body, Decided, Empty, Failure, Instance, InstancePage, Owner, PartitionMarks,
-    Prepare, Record, Slot, State, Survey, TxnId,
+    Prepare, Record, Slot, State, Survey, Trim, TxnId, Witnessed,
 };
 
+use super::intents::Intents;
 use crate::snapshot::Item;
 use crate::{Held, Slots};
 
@@ -26,6 +27,7 @@ pub struct Acceptor {
     pub(super) owner: Owner,
     pub(super) closed: u64,
     pub(super) instances: Slots<Instance>,
+    pub(super) intents: Intents,
     /// The last set of acceptors that it joined. It serves that set until it is sealed for a later.
     pub(super) set: u64,
     pub(super) next_set: u64,
@@ -44,6 +46,7 @@ impl Acceptor {
         let done = || changed(Body::Done(Empty {}));
         let handled = match call {
             Call::Prepare(prepare) => Ok(self.prepare(prepare)),
+            Call::Accept(accept) if accept.record.is_intent() => Ok(self.witness(accept)),
             Call::Accept(accept) => self.accept(accept),
             Call::Decide(decide) => {
                 decide.decisions.iter().for_each(|decided| self.decide(decided));
@@ -55,7 +58,7 @@ impl Acceptor {
             Call::Renew(renew) => {
                 self.owner.renew(&renew.lease).and_then(|()| self.follow(renew.lease.pulse.epoch)).map(|()| done())
             }
-            Call::Trim(trim) => self.follow(trim.epoch).map(|()| self.instances.trim(trim)).map(|()| done()),
+            Call::Trim(trim) => self.follow(trim.epoch).map(|()| self.trim(trim)).map(|()| done()),
             Call::Export(export) => {
                 let seals = export.next_set > self.next_set;
                 self.export(export).map(|page| Handled { reply: Body::AcceptorPage(page), changed: seals })
@@ -83,7 +86,28 @@ impl Acceptor {
             instance.promised = prepare.ballot;
             self.instances.hold(prepare.txn, instance.clone());
         }
-        Handled { reply: self.reply(only_looks || instance.promised == prepare.ballot, instance), changed }
+        let reply = self.reply(only_looks || instance.promised == prepare.ballot, instance);
+        let reply = match self.intents.get(prepare.txn).filter(|_| !only_looks) {
+            Some(intent) => Body::Witnessed(Witnessed { reply, protocol: intent.protocol }),
+            None => Body::AcceptorReply(reply),
+        };
+        Handled { reply, changed }
+    }
+
+    fn witness(&mut self, Accept { txn, record, .. }: &Accept) -> Handled {
+        let instance = self.instance(*txn);
+        let is_open = !instance.decided && instance.promised.round == 0;
+        let changed = is_open && self.intents.get(*txn).is_none() && self.intents.has_room_for(record);
+        if changed {
+            self.intents.keep(*txn, record);
+        }
+        let granted = self.intents.get(*txn) == Some(record);
+        Handled { reply: Body::AcceptorReply(self.reply(granted, Instance::default())), changed }
+    }
+
+    pub(super) fn trim(&mut self, trim: &Trim) {
+        self.instances.trim(trim);
+        self.intents.forget_below(self.instances.watermark);
     }
 
     fn accept(&mut self, accept: &Accept) -> Result<Handled, Failure> {
@@ -107,13 +131,15 @@ impl Acceptor {
             instance = Instance { promised: ballot, accepted: ballot, record, epoch: accept.epoch, ..instance };
             self.instances.hold(accept.txn, instance.clone());
         }
-        Ok(Handled { reply: self.reply(changed || repeated, Instance { record: shown, ..instance }), changed })
+        let reply = self.reply(changed || repeated, Instance { record: shown, ..instance });
+        Ok(Handled { reply: Body::AcceptorReply(reply), changed })
     }
 
     /// A commit stays held until a trim covers it, even with no data: only then is the decision
     /// known to be on a majority, and until then a survey must show it. So must it show one that
     /// replaces a promise, which may be all that tells a new owner of the slot.
     pub(super) fn decide(&mut self, &Decided { txn, commit }: &Decided) {
+        self.intents.remove(txn);
         let mut instance = self.instance(txn);
         if instance.decided {
             return;
@@ -136,10 +162,8 @@ impl Acceptor {
             self.closed = survey.epoch;
         }
         let (page, next) = self.instances.page(survey.from);
-        Ok(Body::InstancePage(InstancePage {
-            instances: page.into_iter().map(|(_, instance)| instance).collect(),
-            next,
-        }))
+        let instances = page.into_iter().map(|(_, instance)| instance).chain(self.intents.page(survey.from, next));
+        Ok(Body::InstancePage(InstancePage { instances: instances.collect(), next }))
     }
 
     pub(super) fn instance(&self, txn: TxnId) -> Instance {
@@ -149,8 +173,8 @@ impl Acceptor {
         self.instances.get(txn).cloned().unwrap_or(Instance { txn, promised: Ballot::default(), ..Instance::default() })
     }
 
-    fn reply(&self, granted: bool, instance: Instance) -> Body {
-        Body::AcceptorReply(AcceptorReply { granted, instance, epoch: self.owner.epoch, closed: self.closed })
+    fn reply(&self, granted: bool, instance: Instance) -> AcceptorReply {
+        AcceptorReply { granted, instance, epoch: self.owner.epoch, closed: self.closed }
     }
 
     /// The latest epoch that it has heard of.
@@ -181,6 +205,7 @@ impl Acceptor {
         let marks = self.marks();
         let (held, settled) = self.instances.into_parts();
         std::iter::once(Item::Marks(marks))
+            .chain(self.intents.listed(..).into_iter().map(Item::Instance))
             .chain(held.map(|(_, instance)| Item::Instance(instance)))
             .chain(settled.map(|(txn, state)| Item::Slot(Slot { txn, record: Record::bare(state) })))
     }
@@ -193,6 +218,7 @@ impl Acceptor {
                 (self.set, self.next_set) = (marks.set, marks.next_set);
                 (self.instances.watermark, self.instances.covered) = (marks.watermark, marks.covered);
             }
+            Item::Instance(intent) if intent.record.is_intent() => self.intents.keep(intent.txn, &intent.record),
             Item::Instance(instance) => self.instances.hold(instance.txn, instance),
             Item::Slot(slot) => self.instances.settle(slot.txn, slot.record.state() == State::Commit),
             _ => return false,

@@ -63,6 +63,7 @@ impl Acceptor {
             bytes += instance.record.weight();
             page.instances.push(instance);
         }
+        page.instances.extend(self.intents.page(from, page.next));
         page
     }
 
@@ -76,13 +77,19 @@ impl Acceptor {
         if marks.owner.lease.pulse > self.owner.lease.pulse {
             self.owner.lease = marks.owner.lease.clone();
         }
-        self.instances.trim(&Trim { watermark: marks.watermark, covered: marks.covered, ..Trim::default() });
+        self.trim(&Trim { watermark: marks.watermark, covered: marks.covered, ..Trim::default() });
         page.instances.iter().for_each(|instance| self.merge_instance(instance));
     }
 
     fn merge_instance(&mut self, theirs: &Instance) {
         let (txn, ours) = (theirs.txn, self.instance(theirs.txn));
         if ours.record.state() == State::Forgotten {
+            return;
+        }
+        if theirs.record.is_intent() {
+            if !ours.decided {
+                self.intents.keep(txn, &theirs.record);
+            }
             return;
         }
         let decision =

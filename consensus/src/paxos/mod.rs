@@ -18,6 +18,7 @@
 
 mod acceptor;
 mod handover;
+mod intents;
 mod proposer;
 mod survey;
 

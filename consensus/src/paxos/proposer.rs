@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use cornus_planted::{Bug, planted};
 use cornus_proto::acceptor_call::Call;
-use cornus_proto::{Accept, AcceptorReply, Ballot, Failure, LogOnce, Prepare, Record, State};
+use cornus_proto::{Accept, AcceptorReply, Ballot, Failure, LogOnce, Prepare, Record, State, Witnessed};
 
 use super::majority;
 
@@ -15,6 +15,8 @@ pub struct Proposer {
     acceptors: usize,
     ballot: Ballot,
     granted: BTreeSet<usize>,
+    /// Those that hold the transaction's intent, and its protocol.
+    witnesses: (BTreeSet<usize>, u32),
     phase: Phase,
 }
 
@@ -35,7 +37,7 @@ pub enum Step {
     Wait,
     /// Send this to every acceptor, and pass on only the replies to it.
     Send(Call),
-    /// The slot's value, or `Empty` for a read that found none. `decided` is set if an acceptor
+    /// The slot's value, or `Empty` for a read that found none or an abort that only the owner may choose. `decided` is set if an acceptor
     /// had the transaction's decision.
     Chosen {
         record: Record,
@@ -56,13 +58,22 @@ impl Proposer {
     /// may share a ballot.
     pub fn start(write: LogOnce, ballot: Ballot, acceptors: usize) -> (Self, Call) {
         let phase = Phase::Preparing { highest: None, epoch: 0, closed: 0 };
-        let mut proposer = Self { write, acceptors, ballot, granted: BTreeSet::new(), phase };
+        let mut proposer =
+            Self { write, acceptors, ballot, granted: BTreeSet::new(), witnesses: Default::default(), phase };
         let call = if ballot.round == 0 && proposer.write.record.state() != State::Empty {
             proposer.propose(proposer.write.record.clone())
         } else {
             Call::Prepare(Prepare { txn: proposer.write.txn, ballot })
         };
         (proposer, call)
+    }
+
+    /// Like [`step`](Self::step), for an acceptor that holds the transaction's intent.
+    #[doc(hidden)]
+    pub fn step_witnessed(&mut self, acceptor: usize, Witnessed { reply, protocol }: Witnessed) -> Step {
+        self.witnesses.0.insert(acceptor);
+        self.witnesses.1 = protocol;
+        self.step(acceptor, reply)
     }
 
     /// Takes one acceptor's reply to the latest call.
@@ -83,7 +94,7 @@ impl Proposer {
                 (*epoch, *closed) = (reply.epoch.max(*epoch), reply.closed.max(*closed));
                 let rank = (instance.accepted, instance.epoch);
                 let higher = highest.as_ref().is_none_or(|&(ballot, epoch, _)| rank > (ballot, epoch));
-                if instance.record.state() != State::Empty && higher {
+                if (instance.record.state() != State::Empty || instance.accepted.round > 0) && higher {
                     *highest = Some((instance.accepted, instance.epoch, instance.record));
                 }
                 if !enough {
@@ -94,7 +105,7 @@ impl Proposer {
                 let found =
                     highest.take().filter(|(ballot, epoch, _)| only_looks || ballot.round > 0 || epoch >= closed);
                 let epoch = *epoch;
-                self.choose(found.map(|(.., record)| record), epoch)
+                self.choose(found.map(|(.., record)| record).filter(|record| record.state() != State::Empty), epoch)
             }
         }
     }
@@ -111,8 +122,17 @@ impl Proposer {
             (None, State::Yes | State::Commit) if self.write.epoch < partition_epoch => {
                 Step::Refused(Failure::fenced(partition_epoch))
             }
+            (None, State::Abort) if self.is_for_the_owner(partition_epoch) => {
+                Step::Send(self.propose(Record { protocol: self.witnesses.1, ..Record::default() }))
+            }
             (None, _) => Step::Send(self.propose(own)),
         }
+    }
+
+    /// Whether a client may have been told of a commit, and this is not the one party that would know.
+    fn is_for_the_owner(&self, partition_epoch: u64) -> bool {
+        let is_owner = self.write.first_writer && self.write.epoch >= partition_epoch;
+        self.granted.is_subset(&self.witnesses.0) && !is_owner && !planted(Bug::TerminatorIgnoresIntents)
     }
 
     fn propose(&mut self, record: Record) -> Call {

@@ -9,6 +9,8 @@ pub struct Survey {
     acceptors: usize,
     /// The most advanced instance that holds more than a state, and how many acceptors had the decision.
     seen: BTreeMap<TxnId, (Instance, usize)>,
+    /// Each with how many acceptors hold it.
+    intents: BTreeMap<TxnId, (Record, usize)>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -33,6 +35,11 @@ impl Survey {
     #[doc(hidden)]
     pub fn add_more(&mut self, instances: Vec<Instance>) {
         for instance in instances {
+            if instance.record.is_intent() {
+                self.seen.entry(instance.txn).or_default();
+                self.intents.entry(instance.txn).or_insert((instance.record, 0)).1 += 1;
+                continue;
+            }
             let rank = |instance: &Instance| {
                 (!is_bare(&instance.record), instance.decided, instance.accepted, instance.epoch, instance.record.state)
             };
@@ -42,6 +49,13 @@ impl Survey {
                 *best = instance;
             }
         }
+    }
+
+    /// The intents that may be on every acceptor. Each has a finding too.
+    #[doc(hidden)]
+    pub fn intents_on_all(&self) -> BTreeMap<TxnId, Record> {
+        let on_all = self.intents.iter().filter(|(_, (_, holders))| *holders == self.acceptors);
+        on_all.map(|(&txn, (record, _))| (txn, record.clone())).collect()
     }
 
     /// Call it once a majority has been added.

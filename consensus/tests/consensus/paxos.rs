@@ -108,3 +108,59 @@ fn an_acceptor_is_the_same_after_a_snapshot() {
     acceptor.clone().into_items().for_each(|item| assert!(restored.restore(item)));
     assert_eq!(restored, acceptor);
 }
+
+fn intent(txn: TxnId, reads: &[u64], writes: &[u64]) -> Call {
+    let footprint = cornus_proto::Footprint { reads: reads.to_vec(), writes: writes.to_vec() };
+    let record = Record { protocol: 16, data: prost::Message::encode_to_vec(&footprint).into(), ..Record::default() };
+    Call::Accept(Accept { txn, record, ..Accept::default() })
+}
+
+fn keeps(acceptor: &mut Acceptor, intent: &Call) -> bool {
+    matches!(acceptor.handle(intent).reply, Body::AcceptorReply(reply) if reply.granted)
+}
+
+#[test]
+fn an_intent_keeps_conflicting_ones_out_until_its_decision_through_a_snapshot_and_a_handover() {
+    let [reader, writer, other] = [2, 3, 4].map(TxnId::first_at);
+    let first = after([intent(TXN, &[1], &[2]), accept(TXN, yes("redo"))]);
+    let (mut restored, mut merged) = (Acceptor::default(), Acceptor::default());
+    first.clone().into_items().for_each(|item| assert!(restored.restore(item)));
+    merged.merge(&first.page(TxnId::default()));
+    for mut acceptor in [first, restored, merged] {
+        assert!(!keeps(&mut acceptor, &intent(reader, &[2], &[])) && !keeps(&mut acceptor, &intent(writer, &[], &[1])));
+        assert!(keeps(&mut acceptor, &intent(other, &[1], &[3])));
+        acceptor.handle(&decide(TXN, true));
+        assert!(keeps(&mut acceptor, &intent(reader, &[2], &[])) && !keeps(&mut acceptor, &intent(TXN, &[9], &[])));
+    }
+}
+
+/// Every way in which three acceptors may hold an intent, for each majority that a proposer may reach.
+#[test]
+fn only_the_owner_closes_a_slot_whose_intent_may_be_on_every_acceptor() {
+    let close = |acceptors: &mut [Acceptor; 3], majority: [usize; 2], write: LogOnce, round| {
+        let (mut proposer, mut call) = Proposer::start(write, Ballot { round, proposer: 0 }, 3);
+        loop {
+            let [_, last] = majority.map(|index| match acceptors[index].handle(&call).reply {
+                Body::Witnessed(witnessed) => proposer.step_witnessed(index, witnessed),
+                Body::AcceptorReply(reply) => proposer.step(index, reply),
+                other => panic!("{other:?}"),
+            });
+            match last {
+                Step::Send(next) => call = next,
+                Step::Chosen { record, .. } => return record.state(),
+                other => panic!("{other:?}"),
+            }
+        }
+    };
+    for (holders, majority) in (0..8).flat_map(|holders| [[0, 1], [0, 2], [1, 2]].map(|majority| (holders, majority))) {
+        let holds = |index: usize| holders >> index & 1 == 1;
+        let mut acceptors = [0, 1, 2].map(|index| after(holds(index).then(|| intent(TXN, &[], &[1]))));
+        let found = close(&mut acceptors, majority, LogOnce::abort(0, TXN), 1);
+        assert_eq!(found, if majority.into_iter().all(holds) { State::Empty } else { State::Abort });
+        assert!(
+            majority.into_iter().all(|index| holds(index) || !keeps(&mut acceptors[index], &intent(TXN, &[], &[1])))
+        );
+        let by_owner = LogOnce { first_writer: true, ..LogOnce::abort(0, TXN) };
+        assert_eq!(close(&mut acceptors, [0, 1], by_owner, 2), State::Abort);
+    }
+}

@@ -4,8 +4,9 @@ use cornus_commit::machine::{CoordinatorEffect, CoordinatorEffects, CoordinatorM
 use cornus_commit::{Decision, Event as Heard, Partition, Party, Plan, Protocol, SlotState, Voting};
 use cornus_planted::{Bug, planted};
 use cornus_proto::txn_message::Kind;
-use cornus_proto::{Decided, Failure, FailureKind, LogOnce, OpResult, ReadLocks, State, TxnMessage, VoteRequest};
+use cornus_proto::{Decided, Failure, FailureKind, LogOnce, OpResult, ReadLocks, State, TxnMessage};
 
+use super::witnesses::Witnesses;
 use super::{Answer, Context, Effect, Event, Phase, Ready, Run};
 use crate::{Moment, wire};
 
@@ -20,8 +21,9 @@ pub(super) struct Commit {
     pub(super) cause: Option<Failure>,
     /// A participant will not vote in this run, and no slot says so.
     pub(super) is_refused: bool,
-    has_answered: bool,
-    began: Moment,
+    pub(super) witnesses: Witnesses,
+    pub(super) has_answered: bool,
+    pub(super) began: Moment,
     /// When it stopped waiting for locks.
     pub(super) locked: Moment,
     /// When the votes were in, if more came after them.
@@ -51,11 +53,7 @@ impl Run {
     }
 
     pub(super) fn start_machine(&self, context: &mut Context, began: Moment) -> (Commit, CoordinatorEffects) {
-        let plan = Plan {
-            protocol: self.protocol,
-            coordinator: self.me,
-            participants: self.participants.keys().copied().collect(),
-        };
+        let plan = self.plan();
         if self.protocol.voting() == Voting::WithDecision {
             context.effects.push(Effect::MayLogFor(plan.participants.clone()));
         }
@@ -66,6 +64,7 @@ impl Run {
             results: None,
             cause: None,
             is_refused: false,
+            witnesses: Witnesses::default(),
             has_answered: false,
             began,
             locked: began,
@@ -99,6 +98,7 @@ impl Run {
                 return Phase::Ended;
             }
         }
+        self.answer_if_witnessed(context, &mut commit);
         Phase::Committing(commit)
     }
 
@@ -128,6 +128,19 @@ impl Run {
             Event::Forwarded { voter, state } => {
                 Some(Heard::Vote(voter, wire::slot_state(state).filter(|_| self.participants.contains_key(&voter))?))
             }
+            // Only its owner can close it.
+            Event::Written(slot, Ok(held)) if held.state() == State::Empty => {
+                context
+                    .effects
+                    .push(Effect::Ask(slot, wire::message(self.id, self.me, Kind::Ask(self.protocol.code()))));
+                commit.trouble = Some(wire::left_to_owner(slot));
+                None
+            }
+            Event::Answered(decision) => Some(Heard::Decided(decision)),
+            Event::Witnessed(partition, epoch) => {
+                commit.witnesses.epochs.insert(partition, epoch);
+                None
+            }
             Event::Written(slot, result) => {
                 let heard = wire::written(self.protocol, slot, &result);
                 commit.trouble = result.err().or(commit.trouble.take());
@@ -151,7 +164,7 @@ impl Run {
         for effect in asked {
             match effect {
                 CoordinatorEffect::RequestVote(partition) => {
-                    self.send(context, partition, Kind::VoteRequest(commit.vote_request()));
+                    self.send(context, partition, Kind::VoteRequest(wire::vote_request(&commit.plan)));
                 }
                 CoordinatorEffect::LogYes(slot) => self.log_direct_vote(context, &commit.plan, slot),
                 CoordinatorEffect::LogCommit => self.log_commit(context, commit),
@@ -241,10 +254,6 @@ impl Run {
 }
 
 impl Commit {
-    pub(super) fn vote_request(&self) -> VoteRequest {
-        VoteRequest { protocol: self.plan.protocol.code(), participants: self.plan.participants.clone() }
-    }
-
     fn let_the_client_go_if_late(&mut self, context: &mut Context) {
         let settings = context.node.settings();
         let due = self.locked + settings.commit + settings.commit_step * self.extensions;

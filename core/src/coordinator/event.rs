@@ -1,6 +1,6 @@
 //! What a run hears, and what it asks its host for.
 
-use cornus_commit::Partition;
+use cornus_commit::{Decision, Partition};
 use cornus_proto::{Decided, Failure, LogOnce, OpResult, Position, Record, State, TxnId, TxnMessage};
 
 use super::Shares;
@@ -21,6 +21,10 @@ pub enum Event {
     Forwarded { voter: Partition, state: State },
     /// Follows [`Effect::LogOnce`].
     Written(Partition, Result<Record, Failure>),
+    /// Follows [`Effect::Witness`], if that succeeds. With the latest epoch that an acceptor knew of.
+    Witnessed(Partition, u64),
+    /// Follows [`Effect::Ask`], if someone knows.
+    Answered(Decision),
     /// Follows [`Effect::LogDecision`], if that succeeds.
     DecisionLogged,
     /// With `may_be_slow`, every participant can still be reached, and congestion may explain the wait.
@@ -34,7 +38,11 @@ pub enum Effect {
     /// A call.
     Confirm(Partition, TxnMessage),
     Send(Partition, TxnMessage),
+    /// A call to every node that may own the partition.
+    Ask(Partition, TxnMessage),
     LogOnce(LogOnce),
+    /// Leave this intent with every acceptor.
+    Witness(LogOnce),
     /// Write a decision to the own slot now.
     LogDecision(Decided),
     /// Likewise with others, some time before the next checkpoint.

@@ -35,13 +35,14 @@ impl Run {
         shares.by_partition.keys().for_each(|&partition| _ = self.participants.entry(partition).or_default());
         let is_separate = self.manner.separate_execution || self.manner.early_release || shares.by_partition.is_empty();
         let (then, told) = match () {
+            () if self.protocol.is_in_line() && commits && !is_separate => return self.line_up(context, shares),
             () if !commits => (Then::StayOpen, None),
             () if is_separate || (writes && !self.protocol.asks_for_votes()) => (Then::Commit, None),
             () if writes => return self.ride(context, shares),
             () if self.participants.len() == 1 => (Then::Answer, Some(operations::Then::End(Empty {}))),
             () => (Then::CheckPromises, Some(operations::Then::Promise(Empty {}))),
         };
-        let step = self.send_out(context, shares, !commits, told.as_ref());
+        let step = self.send_out(context, shares, !commits, told.as_ref(), None);
         self.go_on(context, step, then)
     }
 
@@ -104,7 +105,7 @@ impl Run {
             return self.begin_commit(context, ready);
         }
         let by_partition = self.participants.keys().map(|&partition| (partition, Share::default())).collect();
-        let step = self.send_out(context, Shares { by_partition, ..Shares::default() }, false, None);
+        let step = self.send_out(context, Shares { by_partition, ..Shares::default() }, false, None, None);
         Phase::Executing(step, Then::CommitWithFreshLeases(ready))
     }
 

@@ -3,7 +3,8 @@
 //! ```text
 //! Open ⇄ Executing ──► Confirming ──► Ended     it has only read, and a promise has run out
 //!  │          └──────► Committing ──► Ended
-//!  └──► Riding ───────────┘                     its last operations ride on the vote requests
+//!  ├──► Riding ───────────┘                     its last operations ride on the vote requests
+//!  └──► InLine ──► Ended                        they run after the decision
 //! ```
 //!
 //! A proxy's copies of a step make several runs of one transaction. A run knows nothing of the others:
@@ -12,18 +13,21 @@
 mod commit;
 mod event;
 mod execute;
+mod line;
 mod ride;
 mod shares;
 mod step;
+mod witnesses;
 
 use std::collections::BTreeMap;
 
 use commit::Commit;
-use cornus_commit::{Partition, Protocol};
+use cornus_commit::{Partition, Plan, Protocol};
 use cornus_proto::txn_message::Kind;
 use cornus_proto::{Empty, Failure, FailureKind, OpResult, RedoPart, Timing, TxnId, TxnMessage};
 pub use event::{Answer, Effect, Event, OwnLog};
 use execute::Then;
+use line::Lineup;
 use ride::Ride;
 pub use shares::Shares;
 use step::Step;
@@ -57,6 +61,8 @@ pub struct Manner {
     pub has_copies: bool,
     /// Its age in a conflict.
     pub since_us: u64,
+    /// The place in line that it asks for. No two runs at a node have the same.
+    pub line_us: u64,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -64,6 +70,7 @@ enum Phase {
     Open,
     Executing(Step, Then),
     Riding(Box<Ride>),
+    InLine(Box<Lineup>),
     /// It has only read, and needs its locks to have lasted.
     Confirming {
         silent: usize,
@@ -129,6 +136,7 @@ impl Run {
             (Phase::Executing(step, then), Event::Executed { partition, reply, can_continue }) => {
                 self.executed(context, step, then, partition, reply, can_continue)
             }
+            (Phase::InLine(lineup), event) => self.follow_line(context, lineup, event),
             (Phase::Riding(ride), event) => self.ride_on(context, ride, event),
             (Phase::Confirming { silent, ready }, Event::Confirmed(lasted)) => {
                 self.confirmed(context, silent, ready, lasted)
@@ -141,7 +149,7 @@ impl Run {
 
     /// Whether it hears votes and its timer, as it does from the commit request until it has ended.
     pub fn is_committing(&self) -> bool {
-        matches!(self.phase, Phase::Riding(_) | Phase::Committing(_))
+        matches!(self.phase, Phase::Riding(_) | Phase::InLine(_) | Phase::Committing(_))
     }
 
     /// It may end later than its last answer, since others can depend on it for the decision.
@@ -165,6 +173,14 @@ impl Run {
         Timing { participants: self.participants.len() as u32, ..std::mem::take(&mut self.timing) }
     }
 
+    fn plan(&self) -> Plan {
+        Plan {
+            protocol: self.protocol,
+            coordinator: self.me,
+            participants: self.participants.keys().copied().collect(),
+        }
+    }
+
     /// Tells the participants that need to know what one of them has said of its waits.
     fn pass_on(&mut self, context: &mut Context, phase: &Phase, from: Partition, notice: &Kind) {
         if !self.participants.contains_key(&from) {
@@ -175,6 +191,7 @@ impl Run {
         let step = match phase {
             Phase::Executing(step, _) => step,
             Phase::Riding(ride) => &ride.step,
+            Phase::InLine(lineup) => &lineup.step,
             Phase::Open | Phase::Confirming { .. } | Phase::Committing(_) | Phase::Ended => return,
         };
         // One that is busy may have been out of reach when the others were told.
@@ -182,9 +199,12 @@ impl Run {
         {
             self.send(context, partition, Kind::GiveWay(Empty {}));
         }
-        if is_busy && matches!(phase, Phase::Riding(_)) && step.waits_for(from) {
+        if is_busy && matches!(phase, Phase::Riding(_) | Phase::InLine(_)) && step.waits_for(from) {
             context.effects.push(Effect::StartTimer);
-            for &partition in self.participants.keys().filter(|&&partition| !step.waits_for(partition)) {
+            // Those in line vote long before they answer.
+            let may_have_voted =
+                |partition| !step.waits_for(partition) || (self.protocol.is_in_line() && partition != from);
+            for &partition in self.participants.keys().filter(|&&partition| may_have_voted(partition)) {
                 self.send(context, partition, Kind::Busy(Empty {}));
             }
         }

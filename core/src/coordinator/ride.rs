@@ -5,8 +5,9 @@
 
 use cornus_commit::machine::CoordinatorEffect;
 use cornus_commit::{Decision, Event as Heard, Partition, SlotState, Voting};
+use cornus_planted::{Bug, planted};
 use cornus_proto::txn_message::Kind;
-use cornus_proto::{Empty, Failure, LogOnce, operations};
+use cornus_proto::{Empty, Failure, FailureKind, LogOnce, operations};
 
 use super::{Commit, Context, Effect, Event, Phase, Run, Shares, Step};
 use crate::Moment;
@@ -31,7 +32,16 @@ impl Run {
         let (commit, mut asked) = self.start_machine(context, context.node.now());
         let requests = asked.extract_if(.., |effect| matches!(effect, CoordinatorEffect::RequestVote(_))).count();
         assert_eq!(requests, self.participants.len(), "{} must begin by asking everyone to vote", self.protocol);
-        let step = self.send_out(context, shares, false, Some(&operations::Then::Vote(commit.vote_request())));
+        if self.protocol.is_witnessed() && self.participants().all(|(_, participant)| participant.steps == 0) {
+            self.leave_intents(context, &commit.plan, &shares);
+        }
+        let step = self.send_out(
+            context,
+            shares,
+            false,
+            Some(&operations::Then::Vote(wire::vote_request(&commit.plan))),
+            None,
+        );
         let (early_votes, failed, undecided) = Default::default();
         let mut ride = Box::new(Ride { commit, step, early_votes, failed, undecided, unconfirmed: 0 });
         if self.carry_out(context, &mut ride.commit, asked) { Phase::Ended } else { Phase::Riding(ride) }
@@ -113,15 +123,24 @@ impl Run {
         let Ride { mut commit, mut step, early_votes, mut failed, undecided, .. } = ride;
         let now = context.node.now();
         commit.settle_results(&mut step, now);
+        commit.witnesses.all_agreed = commit.cause.is_none() && undecided.is_empty();
         if commit.cause.is_none() {
             for &partition in &undecided {
-                self.send(context, partition, Kind::VoteRequest(commit.vote_request()));
+                self.send(context, partition, Kind::VoteRequest(wire::vote_request(&commit.plan)));
                 context.effects.push(Effect::StartTimer);
             }
         }
         let votes = early_votes.into_iter().map(|(voter, state)| Heard::Vote(voter, state));
         let Some(cause) = commit.cause.clone() else { return self.tell_machine(context, commit, votes) };
 
+        if self.protocol.is_witnessed() && !planted(Bug::RefusalNotDurable) {
+            // Only a slot can say no. An owner that has refused is writing that, and would only be hindered.
+            let is_being_written =
+                |has_refused| has_refused && !cause.is(FailureKind::Unavailable) && !wire::is_repeat(&cause);
+            let open = failed.iter().filter(|(_, has_refused)| !is_being_written(*has_refused)).map(|&(slot, _)| slot);
+            context.effects.extend(open.chain(undecided).map(|slot| Effect::LogOnce(LogOnce::abort(slot, self.id))));
+            return self.tell_machine(context, commit, votes);
+        }
         failed.extend(undecided.into_iter().map(|partition| (partition, true)));
         if failed.iter().filter(|(_, has_refused)| *has_refused).count() == self.participants.len() {
             return self.abort(context, cause);

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use cornus_commit::Partition;
 use cornus_proto::txn_message::Kind;
-use cornus_proto::{Execute, Executed, Failure, FailureKind, Op, OpResult, Operations, operations};
+use cornus_proto::{Execute, Executed, Failure, FailureKind, LineRequest, Op, OpResult, Operations, operations};
 
 use super::shares::{Results, Share};
 use super::{Context, Effect, Run, Shares};
@@ -65,6 +65,11 @@ impl Step {
         }
     }
 
+    /// It has said so before its answer.
+    pub(super) fn conditions_hold(&mut self, partition: Partition) {
+        self.silent.entry(partition).and_modify(|asked| asked.first_condition = None);
+    }
+
     pub(super) fn failure(&self) -> Option<&Failure> {
         self.failure.as_ref()
     }
@@ -94,6 +99,7 @@ impl Run {
         Shares { mut by_partition, results }: Shares,
         interactive: bool,
         then: Option<&operations::Then>,
+        line: Option<LineRequest>,
     ) -> Step {
         for &partition in self.participants.keys().filter(|_| then.is_some()) {
             by_partition.entry(partition).or_default();
@@ -112,6 +118,7 @@ impl Run {
                 gives_way: self.gives_way,
                 continues: participant.redo.is_some() && participant.can_continue,
                 then: then.cloned(),
+                line,
             };
             context
                 .effects

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use cornus_commit::Decision;
 use cornus_proto::txn_message::Kind;
-use cornus_proto::{LogOnce, Record, State};
+use cornus_proto::{Empty, LogOnce, Record, State, line_message};
 
 use super::message::Writer;
 use super::{Address, Body, Cast, Message};
@@ -51,6 +51,7 @@ impl Client {
             if inquiry.waits_for(question)
                 && let Some(finding) = inquiry.hear(question, Ok(record), &mut asked)
             {
+                sent.extend(self.cast.sequels(0).filter(|_| finding == Ok(Decision::Commit)));
                 self.query = Query::Told(finding.ok());
             }
         } else {
@@ -67,6 +68,7 @@ impl Client {
                 let record = Record::bare(State::decided(*decision == Decision::Commit));
                 Some((Question::Ask(self.cast.plans[0].protocol, *partition), record))
             }
+            Body::HasRun(partition) => Some((Question::AwaitRun(*partition), Record::bare(State::Commit))),
             _ => None,
         }
     }
@@ -81,6 +83,9 @@ fn message_for(question: Question) -> Message {
         }
         Question::Ask(protocol, partition) => {
             (Body::Step(wire::message(id, partition, Kind::Ask(protocol.code()))), Address::Node(partition))
+        }
+        Question::AwaitRun(partition) => {
+            (Body::Step(wire::line(id, partition, line_message::Kind::AwaitRun(Empty {}))), Address::Node(partition))
         }
     };
     body.between(Address::Client, to)

@@ -5,7 +5,9 @@ use std::fmt;
 use cornus_commit::{Decision, LogKind, Partition};
 use cornus_proto::operations::Then;
 use cornus_proto::txn_message::Kind;
-use cornus_proto::{Checkpoint, Decided, Executed, LogOnce, Record, Slot, State, TxnId, TxnMessage, Write};
+use cornus_proto::{
+    Checkpoint, Decided, Executed, LineMessage, LogOnce, Record, Slot, State, TxnId, TxnMessage, Write, line_message,
+};
 
 use crate::inquiry::Question;
 use crate::shard::{Caller, Reason};
@@ -43,6 +45,7 @@ pub struct Sender(pub Address, pub Call);
 pub enum Call {
     Execute { step: u32 },
     Confirm,
+    AwaitRun,
     Other(Txn),
 }
 
@@ -100,6 +103,8 @@ pub enum Body {
     Confirmed(Partition, bool),
     /// The answer to an `Ask`.
     Told(Txn, Partition, Decision),
+    /// The answer to an `AwaitRun`.
+    HasRun(Partition),
     /// The lease of this owner is over, on every clock that has heard so.
     Lapsed(Partition, Epoch),
     /// A new owner wants its writes from this floor on back.
@@ -109,18 +114,24 @@ pub enum Body {
     /// `None` if it failed.
     Written(Partition, Option<Record>, Writer),
     Forwarded(Txn, Partition, State),
+    Proposed(Txn, Partition, u64),
+    Witness(LogOnce),
+    Witnessed(Partition, Epoch),
     /// With `true`, its writer waits.
     LogDecision(LogKind, Decided, bool),
     DecisionLogged(Txn),
     Read(Question),
     StoreTicket(Epoch, Partition, String),
     TicketStored(Partition),
+    StoreCeiling(Epoch, u64),
+    CeilingStored(u64),
     /// Fences earlier epochs, and reads all that a new owner needs.
     Recover(Epoch),
     Recovered {
         saved: Saved,
         slots: Vec<Slot>,
         tickets: Vec<String>,
+        ceilings: Vec<String>,
     },
     /// Under this epoch, for another partition's owner that recalls from this floor on.
     ScanFor(Epoch, Address, TxnId),
@@ -170,6 +181,11 @@ fn word(state: State) -> String {
     if state == State::Empty { "nothing".to_owned() } else { state.as_str_name().to_lowercase() }
 }
 
+/// From the first transaction's start.
+fn time(time_us: u64) -> String {
+    time_us.checked_sub(super::stage::START_US).map_or("nothing".to_owned(), |since| format!("time {since}"))
+}
+
 fn decision(commit: bool) -> String {
     word(State::decided(commit))
 }
@@ -191,6 +207,18 @@ impl fmt::Display for Body {
                 Kind::Release(_) => f.write_str("release"),
                 Kind::Signal(signal) => f.write_str(&signal.name),
                 Kind::Ask(_) => f.write_str("what is the outcome?"),
+                Kind::Line(LineMessage { kind: Some(line) }) => match line {
+                    line_message::Kind::Vote(vote) => write!(f, "{from} proposes {}", time(vote.proposal_us)),
+                    line_message::Kind::Standing(standing) => {
+                        write!(f, "{from} has closed {}", time(standing.closed_us))?;
+                        if standing.wants_us > 0 {
+                            write!(f, ", and wants {}", time(standing.wants_us))
+                        } else {
+                            Ok(())
+                        }
+                    }
+                    line_message::Kind::AwaitRun(_) => f.write_str("has it run?"),
+                },
                 other => write!(f, "{other:?}"),
             },
             Self::Executed { reply, .. } => match reply {
@@ -204,6 +232,10 @@ impl fmt::Display for Body {
             Self::Written(slot, Some(record), _) => write!(f, "slot {slot} holds {}", word(record.state())),
             Self::Written(slot, None, _) => write!(f, "the write to slot {slot} failed"),
             Self::Forwarded(_, voter, state) => write!(f, "{voter} votes {}", word(*state)),
+            Self::Proposed(_, voter, time_us) => write!(f, "{voter} proposes {}", time(*time_us)),
+            Self::Witness(_) => f.write_str("intent"),
+            Self::Witnessed(..) => f.write_str("all acceptors have it"),
+            Self::StoreCeiling(..) => f.write_str("store a ceiling"),
             Self::LogDecision(_, decided, _) => write!(f, "log({})", decision(decided.commit)),
             Self::DecisionLogged(_) => f.write_str("logged"),
             Self::Recover(epoch) => write!(f, "scan in epoch {epoch}"),
@@ -214,7 +246,7 @@ impl fmt::Display for Body {
             }
             Self::Read(_) => f.write_str("read"),
             Self::StoreTicket(..) => f.write_str("store a ticket"),
-            Self::TicketStored(_) => f.write_str("stored"),
+            Self::TicketStored(_) | Self::CeilingStored(_) => f.write_str("stored"),
             Self::Checkpoint(..) => f.write_str("checkpoint"),
             Self::Timeout(0) => f.write_str("timeout"),
             other => f.write_str(&format!("{other:?}").to_lowercase()),

@@ -6,14 +6,15 @@ use std::time::Duration;
 use bytes::Bytes;
 use cornus_commit::{Partition, Plan, Protocol, Voting};
 use cornus_proto::op::Action;
-use cornus_proto::{Empty, Expect, Failure, Op, TxnId, partition_of};
+use cornus_proto::{BoundedAdd, Empty, Expect, Failure, Op, TxnId, partition_of};
 
 use super::{Address, Body, Epoch, FIRST_EPOCH, Message, Txn};
 use crate::coordinator::Manner;
+use crate::shard::Ceilings;
 use crate::{LogTraits, Moment, Settings, Surroundings};
 
 /// When the first transaction began. Each later one began a microsecond after the last.
-const START_US: u64 = 1 << 40;
+pub(super) const START_US: u64 = 1 << 40;
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Cast {
@@ -29,15 +30,32 @@ pub struct Cast {
     pub only_reads: Vec<(Txn, Partition)>,
     /// Where it has a condition that does not hold.
     pub fails_at: Vec<(Txn, Partition)>,
+    /// Where it has one that holds only once this other transaction has written there.
+    pub expects: Vec<(Txn, Partition, Txn)>,
     /// Where its operations go to the second owner. Those of a run with copies go to every owner.
     pub comes_late: Vec<(Txn, Partition)>,
+    /// The second begins only once the first's client has heard of a commit.
+    pub in_sequence: Vec<(Txn, Txn)>,
+    /// By transaction, how far its coordinator's clock is ahead. Those left out are not.
+    pub leads_us: Vec<u64>,
 }
 
 impl Cast {
     /// Each in one request.
     pub fn of(plans: Vec<Plan>) -> Self {
-        let (manner, only_reads, fails_at, comes_late) = Default::default();
-        Self { plans, starts_locked: false, has_tickets: false, manner, only_reads, fails_at, comes_late }
+        let (manner, only_reads, fails_at, expects, comes_late, in_sequence, leads_us) = Default::default();
+        Self {
+            plans,
+            starts_locked: false,
+            has_tickets: false,
+            manner,
+            only_reads,
+            fails_at,
+            expects,
+            comes_late,
+            in_sequence,
+            leads_us,
+        }
     }
 
     /// One transaction, at the moment when it holds all its locks.
@@ -55,7 +73,19 @@ impl Cast {
 
     pub(super) fn manner_of(&self, txn: Txn) -> Manner {
         let early_release = self.manner.early_release && self.plans[txn].protocol.allows_early_release();
-        Manner { early_release, since_us: Self::id(txn).micros, ..self.manner }
+        let line_us = START_US + self.leads_us.get(txn).unwrap_or(&0);
+        Manner { early_release, since_us: Self::id(txn).micros, line_us, ..self.manner }
+    }
+
+    /// The cues for those that have waited for this one's commit.
+    pub(super) fn sequels(&self, txn: Txn) -> impl Iterator<Item = Message> {
+        let next = self.in_sequence.iter().filter(move |(first, _)| *first == txn);
+        next.map(|&(_, second)| Body::Commit.cue(Address::Coordinator(second)))
+    }
+
+    /// The one with which each partition begins. No time of a first owner comes near it.
+    pub(super) fn ceiling() -> String {
+        Ceilings::name(START_US + 3_600_000_000)
     }
 
     pub(super) fn first_call(&self, txn: Txn, partition: Partition) -> Address {
@@ -95,9 +125,15 @@ impl Cast {
     pub(super) fn ops(&self, txn: Txn) -> impl Iterator<Item = Op> {
         self.plans[txn].participants.iter().flat_map(move |&partition| {
             let append = self.writes_at(txn, partition).then(|| Action::Append(vec![Self::letter(txn)].into()));
-            let condition =
-                self.fails_at.contains(&(txn, partition)).then(|| Action::Expect(Expect { value: Some("?".into()) }));
-            let actions = append.into_iter().chain([Action::Get(Empty {})]).chain(condition);
+            let condition = match self.plans[txn].protocol.is_in_line() {
+                true => Action::BoundedAdd(BoundedAdd { delta: 0, min: Some(1), max: None }),
+                false => Action::Expect(Expect { value: Some("?".into()) }),
+            };
+            let condition = self.fails_at.contains(&(txn, partition)).then_some(condition);
+            let hope = self.expects.iter().find(|&&(hoper, at, _)| (hoper, at) == (txn, partition));
+            let hope =
+                hope.map(|&(.., other)| Action::Expect(Expect { value: Some(vec![Self::letter(other)].into()) }));
+            let actions = hope.into_iter().chain(append).chain([Action::Get(Empty {})]).chain(condition);
             actions.map(move |action| Op { key: self.key(partition), action: Some(action) })
         })
     }
@@ -106,7 +142,8 @@ impl Cast {
     /// lease. Any other is let ignore its lease, which shows that epochs alone keep writes safe.
     pub fn needs_lease(&self, partition: Partition) -> bool {
         let is_unlogged = |plan: &Plan| plan.protocol.voting() == Voting::WithDecision && plan.coordinator != partition;
-        let needs_it = |txn: Txn| is_unlogged(&self.plans[txn]) || !self.writes(txn);
+        let needs_it =
+            |txn: Txn| is_unlogged(&self.plans[txn]) || !self.writes(txn) || self.plans[txn].protocol.is_witnessed();
         self.txns().any(|txn| needs_it(txn) && self.plans[txn].participants.contains(&partition))
     }
 

@@ -14,6 +14,10 @@ pub trait Links {
     fn delay(&self, from: Partition, to: Partition) -> Duration;
     /// From `writer` sending a write for `slot` until `listener` knows that it is durable.
     fn write(&self, log: LogKind, slot: Partition, writer: Partition, listener: Partition) -> Duration;
+    /// From `writer` sending an intent for `slot` until it has heard from every acceptor.
+    fn witness(&self, slot: Partition, writer: Partition) -> Duration {
+        self.write(LogKind::Quorum, slot, writer, writer)
+    }
 }
 
 /// From the commit request at the coordinator to its answer.
@@ -49,6 +53,10 @@ enum Hop {
         slot: Partition,
         writer: Partition,
         listener: Partition,
+    },
+    FromAllAcceptors {
+        slot: Partition,
+        writer: Partition,
     },
 }
 
@@ -108,6 +116,9 @@ impl Hop {
             Self::FromLog { slot, writer, listener } => {
                 Cost { network: network + links.write(log, slot, writer, listener), syncs: syncs + 1 }
             }
+            Self::FromAllAcceptors { slot, writer } => {
+                Cost { network: network + links.witness(slot, writer), syncs: syncs + 1 }
+            }
         }
     }
 }
@@ -138,6 +149,9 @@ impl Performance {
         };
         let hop = |next: &Message| match (next.from, next.to) {
             (_, Address::Log(_)) => Hop::ToLog,
+            (Address::Log(slot), to) if matches!(next.body, Body::Witnessed(..)) => {
+                Hop::FromAllAcceptors { slot, writer: place(to) }
+            }
             (Address::Log(slot), to) => Hop::FromLog { slot, writer: place(message.from), listener: place(to) },
             (from, to) => Hop::Between(place(from), place(to)),
         };

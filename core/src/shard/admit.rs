@@ -36,6 +36,9 @@ impl<C: Caller> Shard<C> {
         cornus_proto::check_partition(coordinator, settings.partitions)?;
         self.check_admissible(node, id)?;
         let protocol = node.protocol(request.execute.protocol)?;
+        if protocol.is_in_line() != request.line.is_some() {
+            return Err(Failure::invalid(format_args!("{protocol} does not carry this transaction")));
+        }
         // A read changes nothing, so it may run again once it has ended.
         let is_new = id.is_read_only() || self.seen.insert(id) || planted(Bug::CopiesAreBelieved);
         if !is_new || self.txns.contains_key(&id) {
@@ -47,7 +50,14 @@ impl<C: Caller> Shard<C> {
             phase: Phase::Idle,
             link: caller.link(),
             hears_notices,
-            rank: Rank { age, waits: request.waits, gives_way: false, has_all_locks: false, left_open: None },
+            rank: Rank {
+                age,
+                waits: request.waits,
+                joins_line: protocol.is_in_line(),
+                gives_way: false,
+                has_all_locks: false,
+                left_open: None,
+            },
             early_release: request.execute.early_release && protocol.allows_early_release(),
             is_exposed: !protocol.asks_for_votes() && !id.is_read_only(),
             steps: 0,

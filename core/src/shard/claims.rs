@@ -1,13 +1,16 @@
-//! The locks that waiting transactions want. Nobody younger takes one of them, so all take turns.
+//! Who wants which keys, in order. For the locks that waiting transactions want, the order is their age:
+//! nobody younger takes one of them, so all take turns. The [line](super::line) keeps its places in one too.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeBounds;
 
-use cornus_proto::TxnId;
+use cornus_proto::op::Action;
+use cornus_proto::{Op, TxnId};
 
 use super::key::Key;
 use super::locks::Mode;
 use super::rows::span;
+use super::waiting::lock_of;
 
 /// The same at every partition. The lower is the older.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -16,11 +19,15 @@ pub(super) struct Age {
     pub(super) id: TxnId,
 }
 
+impl Age {
+    /// Behind every other.
+    pub(super) const LAST: Self = Self { since_us: u64::MAX, id: TxnId { micros: u64::MAX, nonce: u64::MAX } };
+}
+
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
 pub(super) struct Claims {
     keys: BTreeMap<Key, Line>,
-    /// The scan at which each has stopped, if it has.
-    ranges: BTreeMap<Age, (Key, Key)>,
+    ranges: BTreeMap<Age, Vec<(Key, Key)>>,
     keys_of: BTreeMap<Age, Vec<Key>>,
 }
 
@@ -34,6 +41,11 @@ fn last_before(line: &BTreeSet<Age>, age: Age) -> Option<Age> {
     line.range(..age).next_back().copied()
 }
 
+/// The whole range of a scan, whatever its limit.
+pub(super) fn scanned(op: &Op) -> Option<(&[u8], &[u8])> {
+    if let Some(Action::Scan(range)) = &op.action { Some((&op.key, &range.end)) } else { None }
+}
+
 impl Claims {
     /// The youngest of those who are older and want the key in a way that conflicts.
     pub(super) fn ahead_of(&self, age: Age, key: &[u8], mode: Mode) -> Option<Age> {
@@ -42,13 +54,39 @@ impl Claims {
         if mode == Mode::Shared {
             return writer;
         }
-        let covers = |(_, (start, end)): &(_, &(Key, Key))| RangeBounds::<[u8]>::contains(&span(start, end), key);
-        let scanner = self.ranges.range(..age).rev().find(covers).map(|(&scanner, _)| scanner);
+        let covers = |(start, end): &(Key, Key)| RangeBounds::<[u8]>::contains(&span(start, end), key);
+        let scanner =
+            self.ranges.range(..age).rev().find(|(_, ranges)| ranges.iter().any(covers)).map(|(&scanner, _)| scanner);
         writer.max(scanner).max(line.and_then(|line| last_before(&line.readers, age)))
     }
 
     pub(super) fn ahead_of_scan(&self, age: Age, start: &[u8], end: &[u8]) -> Option<Age> {
         self.keys.range::<[u8], _>(span(start, end)).filter_map(|(_, line)| last_before(&line.writers, age)).max()
+    }
+
+    pub(super) fn ahead_of_ops(&self, age: Age, ops: &[Op]) -> Option<Age> {
+        let ahead = |op: &Op| match scanned(op) {
+            Some((start, end)) => self.ahead_of_scan(age, start, end),
+            None => lock_of(op).and_then(|(key, mode)| self.ahead_of(age, key, mode)),
+        };
+        ops.iter().filter_map(ahead).max()
+    }
+
+    /// The last first.
+    pub(super) fn writers_of(&self, key: &[u8]) -> impl Iterator<Item = Age> + use<'_> {
+        self.keys.get(key).into_iter().flat_map(|line| line.writers.iter().rev().copied())
+    }
+
+    pub(super) fn readers_of(&self, key: &[u8]) -> impl Iterator<Item = Age> + use<'_> {
+        self.keys.get(key).into_iter().flat_map(|line| line.readers.iter().copied())
+    }
+
+    /// All their keys and ranges.
+    pub(super) fn claim_ops(&mut self, age: Age, ops: &[Op]) {
+        self.claim(age, ops.iter().filter_map(lock_of));
+        let ranges: Vec<_> =
+            ops.iter().filter_map(scanned).map(|(start, end)| (Key::new(start), Key::new(end))).collect();
+        self.ranges.extend((!ranges.is_empty()).then_some((age, ranges)));
     }
 
     /// Only a transaction's first call counts, until it withdraws.
@@ -69,8 +107,9 @@ impl Claims {
         self.keys_of.insert(age, keys);
     }
 
+    /// The scan at which it has stopped, in place of an earlier one.
     pub(super) fn claim_range(&mut self, age: Age, start: &[u8], end: &[u8]) {
-        self.ranges.insert(age, (Key::new(start), Key::new(end)));
+        self.ranges.insert(age, vec![(Key::new(start), Key::new(end))]);
     }
 
     pub(super) fn withdraw(&mut self, age: Age) {

@@ -15,6 +15,8 @@ pub(super) struct Journal {
     pub(super) bytes: usize,
     /// The transactions that made them.
     ids: Vec<TxnId>,
+    /// For some, the log has operations and not writes.
+    pub(super) has_logged_ops: bool,
 }
 
 /// The instant that a checkpoint stands for.
@@ -28,7 +30,9 @@ pub struct Cut {
     pub covered: Position,
     pub floor: TxnId,
     /// Blobs to delete once the checkpoint is stored.
-    pub retired_tickets: Vec<String>,
+    pub retired: Vec<String>,
+    /// For [`Shard::line_saved`], once the checkpoint is stored.
+    pub line_us: u64,
 }
 
 impl<C: Caller> Shard<C> {
@@ -48,6 +52,11 @@ impl<C: Caller> Shard<C> {
 
     pub fn committed_since_cut(&self) -> &[TxnId] {
         &self.journal.ids
+    }
+
+    /// Whether rows have changed since the last cut in a way that must not be replayed over them.
+    pub fn has_run_logged_ops(&self) -> bool {
+        self.journal.has_logged_ops
     }
 
     /// Whether any transaction has voted here since the last checkpoint's horizon.
@@ -86,20 +95,22 @@ impl<C: Caller> Shard<C> {
                 covered = covered.min(position);
             }
         }
-        covered = self.logging.values().copied().fold(covered, Position::min);
+        covered = self.logging.values().copied().chain(self.line.unlogged.positions()).fold(covered, Position::min);
 
         // A ticket may go once the checkpoint has every write that it stands for.
         let needs_tickets = self.txns.values().any(|txn| match txn.role {
             Role::Live(_) => txn.logged_elsewhere(self.partition).is_some(),
             Role::Recovered(..) | Role::Decided(_) => true,
-            Role::Freeze(_) => false,
+            Role::InLine(_) | Role::Intended(..) | Role::Freeze(_) => false,
         });
         let unused_since = node.now().saturating_sub(node.settings().checkpoint * 3);
-        let retired_tickets = if needs_tickets { Vec::new() } else { self.tickets.retire(unused_since) };
+        let mut retired = if needs_tickets { Vec::new() } else { self.tickets.retire(unused_since) };
+        retired.extend(self.line.clock.retire());
 
         let next = Journal { writes: Vec::with_capacity(self.journal.writes.len() * 5 / 4), ..Journal::default() };
         let Journal { writes: journal, ids: committed, .. } = std::mem::replace(&mut self.journal, next);
-        let cut = Cut { journal, committed, horizon: self.next, pending, covered, floor: self.floor, retired_tickets };
+        let (horizon, floor, line_us) = (self.next, self.floor, self.line_is_clear_before());
+        let cut = Cut { journal, committed, horizon, pending, covered, floor, retired, line_us };
         self.release_throttled(node, node.now());
         cut
     }

@@ -27,6 +27,14 @@ pub enum Event<C: Caller> {
         voter: Partition,
         state: State,
     },
+    /// Likewise, one that proposes a place in line.
+    Proposed {
+        txn: TxnId,
+        voter: Partition,
+        time_us: u64,
+    },
+    /// Follows [`Effect::StoreCeiling`], if that succeeds.
+    CeilingStored(u64),
     /// Follows [`Effect::LogOnce`].
     Written(Reason<C>, Result<Record, Failure>),
     /// Follows [`Effect::LogDecision`], if that succeeds.
@@ -48,7 +56,7 @@ pub enum Effect<C: Caller> {
     Answer(C, Body),
     /// To a transaction's coordinator.
     Send(C::Link, TxnMessage),
-    /// To the owner of a partition.
+    /// To the owner of a partition. It may be lost.
     Tell(Partition, TxnMessage),
     /// A call to every node that may own the partition.
     Ask(Partition, TxnMessage),
@@ -64,6 +72,8 @@ pub enum Effect<C: Caller> {
         coordinator: Partition,
         name: String,
     },
+    /// Likewise one with the [name](super::Ceilings::name) of this time.
+    StoreCeiling(u64),
     CheckpointDue,
     /// Let the node's other work have a turn.
     Yield,

@@ -4,11 +4,15 @@ use cornus_commit::{Partition, Plan};
 use cornus_planted::{Bug, planted};
 use cornus_proto::op::Action;
 use cornus_proto::txn_message::Kind;
-use cornus_proto::{Body, Execute, Executed, Failure, Op, OpResult, Operations, TxnId, limits, operations};
+use cornus_proto::{
+    Body, Execute, Executed, Failure, FailureKind, LineRequest, Op, OpResult, Operations, TxnId, limits, operations,
+};
 
 use super::admit::lost_locks;
 use super::finish::FollowUp;
-use super::operations::{Scratch, Stop};
+use super::line::{Member, Origin};
+use super::operations::Stop;
+use super::perform::Scratch;
 use super::txn::{Live, Phase, Txn};
 use super::waiting::{Wait, conflict};
 use super::{Caller, Effect, Node, Shard};
@@ -45,6 +49,8 @@ enum Then {
     /// The coordinator has.
     AwaitCommit,
     Vote(Plan),
+    /// There is no answer yet: the operations have only been tried.
+    JoinLine(Plan, LineRequest),
     /// It has only read, and its coordinator is told how long the locks are sure to last.
     Promise,
     End,
@@ -54,25 +60,13 @@ impl<C: Caller> Execution<C> {
     pub(super) fn is_complete(&self) -> bool {
         self.results.len() == self.ops.len()
     }
-
-    /// Tells its caller that it ends here.
-    pub(super) fn give_up(self, id: TxnId, partition: Partition) -> Effect<C> {
-        let cause = match &self.wait {
-            Some(wait) => conflict(&wait.key),
-            None if self.is_complete() => {
-                Failure::unavailable(format_args!("the storage of partition {partition} did not answer in time"))
-            }
-            None => {
-                Failure::overloaded(format_args!("partition {partition} did not get through the operations in time"))
-            }
-        };
-        refusal(id, partition, &self.then, self.caller, cause)
-    }
 }
 
 fn refusal<C: Caller>(id: TxnId, partition: Partition, then: &Then, caller: C, cause: Failure) -> Effect<C> {
     match then {
-        Then::Vote(_) => Effect::Answer(caller, Body::Step(wire::message(id, partition, Kind::Refusal(cause)))),
+        Then::Vote(_) | Then::JoinLine(..) => {
+            Effect::Answer(caller, Body::Step(wire::message(id, partition, Kind::Refusal(cause))))
+        }
         _ => Effect::Answer(caller, cause.into()),
     }
 }
@@ -112,8 +106,9 @@ impl<C: Caller> Shard<C> {
             None => Then::AwaitCommit,
             Some(operations::Then::Promise(_)) => Then::Promise,
             Some(operations::Then::End(_)) => Then::End,
-            Some(operations::Then::Vote(vote)) => match self.plan_in(node, coordinator, vote) {
-                Some(plan) if !id.is_read_only() => Then::Vote(plan),
+            Some(operations::Then::Vote(vote)) => match (self.plan_in(node, coordinator, vote), request.line) {
+                (Some(plan), Some(line)) if !(id.is_read_only() && line.writes) => Then::JoinLine(plan, line),
+                (Some(plan), None) if !id.is_read_only() => Then::Vote(plan),
                 _ => return self.effects.push(Effect::Close(caller.link())),
             },
         };
@@ -121,7 +116,7 @@ impl<C: Caller> Shard<C> {
         if step == 0
             && let Err(cause) = self.admit(node, id, coordinator, &request, hears_notices, &caller)
         {
-            return self.effects.push(refusal(id, self.partition, &then, caller, cause));
+            return self.refuse(id, &then, caller, cause);
         }
         let is_next = |live: &Live<C>| live.is_run_by(&caller) && live.steps == step && live.is_idle();
         let Some(txn) = self.txns.get_mut(&id).filter(|txn| txn.live().is_some_and(is_next)) else {
@@ -132,6 +127,10 @@ impl<C: Caller> Shard<C> {
         txn.locked.reserve(ops.len());
         let live = executing(txn);
         let is_in_order = match &then {
+            Then::JoinLine(plan, line) => {
+                plan.protocol == live.participant.protocol && step == 0 && (line.writes || !writes)
+            }
+            _ if live.rank.joins_line => false,
             Then::StayOpen | Then::AwaitCommit => true,
             Then::Vote(plan) => plan.protocol == live.participant.protocol && !live.early_release,
             Then::Promise | Then::End => !writes && !has_written && !live.early_release,
@@ -173,6 +172,9 @@ impl<C: Caller> Shard<C> {
 
     /// Goes on with a transaction's parked operations.
     pub(super) fn resume(&mut self, node: Node, id: TxnId) {
+        if self.txns.get(&id).is_some_and(|txn| txn.member().is_some()) {
+            return self.take_turn_in_line(node, id);
+        }
         // Out of the map, so that it can be changed while the others are looked at.
         let Some(mut txn) = self.txns.remove(&id) else { return };
         let next = txn
@@ -188,7 +190,10 @@ impl<C: Caller> Shard<C> {
     /// Answers, or parks the execution again. Gives what is to be done once the transaction is back in the map.
     fn advance(&mut self, node: Node, id: TxnId, txn: &mut Txn<C>, mut execution: Execution<C>) -> Option<FollowUp> {
         execution.wait = None;
-        let ran = self.run_ops(node, id, txn, &mut execution).and_then(|()| self.check_ticket(node, txn));
+        let ran = match execution.then {
+            Then::JoinLine(..) => self.try_for_line(executing(txn).rank, &execution.ops, &mut execution.results),
+            _ => self.run_ops(node, id, txn, &mut execution).and_then(|()| self.check_ticket(node, txn)),
+        };
         let parked = match ran.and_then(|()| Ok(node.lease()?)) {
             Ok(lease_ends) => return self.answer_execution(node, id, txn, execution, lease_ends),
             Err(Stop::Fail(failure)) => Err(failure),
@@ -214,10 +219,38 @@ impl<C: Caller> Shard<C> {
             Err(cause) => {
                 // Its coordinator is told, and so counts on nothing any more.
                 executing(txn).promised_until = Moment::ZERO;
-                self.effects.push(refusal(id, self.partition, &execution.then, execution.caller, cause));
+                self.refuse(id, &execution.then, execution.caller, cause);
                 Some(FollowUp::Discard)
             }
         }
+    }
+
+    fn refuse(&mut self, id: TxnId, then: &Then, caller: C, cause: Failure) {
+        // The slot of a repeat is for the run that came first.
+        let (link, is_final) = (caller.link(), !wire::is_repeat(&cause) && !cause.is(FailureKind::WrongNode));
+        self.effects.push(refusal(id, self.partition, then, caller, cause));
+        // Where acceptors may hold the operations, the next owner could overturn a refusal that is not in the slot.
+        if let Then::Vote(plan) = then
+            && plan.protocol.is_witnessed()
+            && is_final
+        {
+            self.vote_as_stranger(id, plan.protocol, link);
+        }
+    }
+
+    /// Tells its caller that it ends here.
+    pub(super) fn give_execution_up(&mut self, id: TxnId, execution: Execution<C>) {
+        let cause = match &execution.wait {
+            Some(wait) => conflict(&wait.key),
+            None if execution.is_complete() => {
+                Failure::unavailable(format_args!("the storage of partition {} did not answer in time", self.partition))
+            }
+            None => Failure::overloaded(format_args!(
+                "partition {} did not get through the operations in time",
+                self.partition
+            )),
+        };
+        self.refuse(id, &execution.then, execution.caller, cause);
     }
 
     /// A ticket must be stored before the vote, and an exposed transaction's answer is its vote.
@@ -235,7 +268,12 @@ impl<C: Caller> Shard<C> {
         execution: Execution<C>,
         lease_ends: Moment,
     ) -> Option<FollowUp> {
-        let Execution { results, continues, then, caller, arrived, .. } = execution;
+        let Execution { ops, results, continues, then, caller, arrived, .. } = execution;
+        if let Then::JoinLine(plan, request) = then {
+            let origin = Origin { link: caller.link(), caller, arrived, extensions: 0 };
+            self.join_line(node, id, txn, Member::new(plan, ops, request, Some(origin)));
+            return Some(FollowUp::Proceed);
+        }
         let (now, writes, live) = (node.now(), txn.changes.redo.len(), executing(txn));
         self.claims.withdraw(live.rank.age);
         let mut lasts_until = lease_ends;
@@ -268,7 +306,7 @@ impl<C: Caller> Shard<C> {
             }
             Then::End => Some(FollowUp::Discard),
             Then::Promise if planted(Bug::ReadPromiseBroken) => Some(FollowUp::Discard),
-            Then::AwaitCommit | Then::Vote(_) | Then::Promise => None,
+            Then::AwaitCommit | Then::Vote(_) | Then::JoinLine(..) | Then::Promise => None,
         };
         if next == Some(FollowUp::Discard) {
             executing(txn).promised_until = Moment::ZERO;

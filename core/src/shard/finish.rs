@@ -18,6 +18,10 @@ pub(super) enum FollowUp {
     /// Its client is idle, and an older transaction wants its locks.
     Evict,
     PredecessorEnded(TxnId, Decision),
+    /// It was in an earlier owner's line.
+    Rejoin,
+    /// What it waits for was never decided, so no owner can have agreed to it.
+    RefuseIntent,
 }
 
 /// What the end of one transaction means for others. They are queued, since chains can be long.
@@ -87,9 +91,16 @@ impl<C: Caller> Shard<C> {
         let Txn { role, locked, changes, dependants, waiters, .. } = *txn;
         self.locks.release(id, locked);
         self.open_bytes -= changes.bytes();
-        if let Role::Live(live) = role {
-            self.claims.withdraw(live.rank.age);
-            self.answer_the_last_request(id, live);
+        match role {
+            Role::Live(live) => {
+                self.claims.withdraw(live.rank.age);
+                self.answer_the_last_request(id, live);
+            }
+            Role::InLine(member) => {
+                self.leave_line(id, &member);
+                self.give_member_up(id, *member);
+            }
+            Role::Intended(..) | Role::Recovered(..) | Role::Decided(_) | Role::Freeze(_) => {}
         }
         let queue = match decision {
             Decision::Abort => &mut self.follow_ups.cascade,
@@ -101,7 +112,7 @@ impl<C: Caller> Shard<C> {
 
     fn answer_the_last_request(&mut self, id: TxnId, live: Live<C>) {
         match live.phase {
-            Phase::Executing(execution) => self.effects.push(execution.give_up(id, self.partition)),
+            Phase::Executing(execution) => self.give_execution_up(id, execution),
             Phase::AwaitingVote(plan) => self.vote_as_stranger(id, plan.protocol, live.link),
             Phase::Confirming(caller) => {
                 let cause = "it read from a transaction that did not commit in time";
@@ -141,7 +152,7 @@ impl<C: Caller> Shard<C> {
         self.ask_for_a_turn();
     }
 
-    fn ask_for_a_turn(&mut self) {
+    pub(super) fn ask_for_a_turn(&mut self) {
         if !std::mem::replace(&mut self.follow_ups.has_yielded, true) {
             self.effects.push(Effect::Yield);
         }
@@ -151,6 +162,7 @@ impl<C: Caller> Shard<C> {
         self.follow_ups.has_yielded = false;
         let waiting = std::mem::take(&mut self.follow_ups.next_turn);
         self.wake(node, waiting);
+        self.send_standings(node);
     }
 
     pub(super) fn follow_up(&mut self, node: Node, id: TxnId, follow_up: FollowUp) {
@@ -158,6 +170,8 @@ impl<C: Caller> Shard<C> {
         match follow_up {
             FollowUp::Resume => self.resume(node, id),
             FollowUp::Proceed => self.proceed(node, id),
+            FollowUp::Rejoin => self.take_up_member(node, id),
+            FollowUp::RefuseIntent => self.refuse_intent(node, id),
             FollowUp::Discard => self.discard(node, id),
             FollowUp::Evict if txn.is_committing() || txn.is_in_doubt() => {}
             FollowUp::Evict => self.stop_waiting(node, id),

@@ -12,9 +12,12 @@ mod cut;
 mod event;
 mod execute;
 mod finish;
+mod intents;
 mod key;
+mod line;
 mod locks;
 mod operations;
+mod perform;
 mod ranges;
 mod read_locks;
 mod replay;
@@ -31,11 +34,14 @@ use std::collections::BTreeMap;
 use claims::Claims;
 use cornus_commit::Partition;
 use cornus_proto::txn_message::Kind;
-use cornus_proto::{Body, Empty, Failure, Position, TxnId, TxnMessage};
+use cornus_proto::{Body, Empty, Failure, LineVote, Position, TxnId, TxnMessage};
 pub use cut::Cut;
 use cut::Journal;
 pub use event::{Caller, Effect, Event, Reason};
+pub use line::Ceilings;
+use line::Line;
 use locks::Locks;
+pub use perform::run_logged;
 pub use replay::{Logged, Replay};
 pub use rows::{Rows, without_overwritten};
 pub use seen::Seen;
@@ -54,6 +60,7 @@ pub struct Shard<C: Caller> {
     rows: Rows,
     locks: Locks,
     claims: Claims,
+    line: Line,
     txns: BTreeMap<TxnId, Box<Txn<C>>>,
     /// Of the writes in `txns`.
     open_bytes: usize,
@@ -124,6 +131,7 @@ impl<C: Caller> Shard<C> {
             rows,
             locks: Locks::default(),
             claims: Claims::default(),
+            line: Line::default(),
             txns: BTreeMap::new(),
             open_bytes: 0,
             journal: Journal::default(),
@@ -139,6 +147,11 @@ impl<C: Caller> Shard<C> {
         }
     }
 
+    /// What a coordinator asks its participants to propose.
+    pub fn line_time(&mut self, node: &dyn Surroundings) -> u64 {
+        self.line.clock.read(node.wall_us())
+    }
+
     pub fn handle(&mut self, event: Event<C>, node: &dyn Surroundings) {
         match event {
             Event::Message(message, caller) => self.receive(node, message, caller),
@@ -148,6 +161,10 @@ impl<C: Caller> Shard<C> {
                     self.step(node, txn, &cornus_commit::Event::Vote(voter, vote));
                 }
             }
+            Event::Proposed { txn, voter, time_us } => {
+                self.hear_line_vote(node, txn, voter, LineVote { proposal_us: time_us, read_run_us: None });
+            }
+            Event::CeilingStored(ceiling) => self.ceiling_stored(node, ceiling),
             Event::Written(reason, result) => self.slot_written(node, reason, &result),
             Event::DecisionLogged(txn) => self.decision_logged(node, txn),
             Event::Answered(txn, decision) => self.step(node, txn, &cornus_commit::Event::Decided(decision)),
@@ -157,8 +174,10 @@ impl<C: Caller> Shard<C> {
             Event::LinkClosed(link) => self.link_closed(node, &link),
             Event::Tick => self.expire(node),
         }
+        self.wake(node, Vec::new());
         debug_assert!(
-            !self.txns.is_empty() || (self.open_bytes == 0 && self.locks.is_empty() && self.claims.is_empty()),
+            !self.txns.is_empty()
+                || (self.open_bytes == 0 && self.locks.is_empty() && self.claims.is_empty() && self.line.is_empty()),
             "locks outlive holders"
         );
     }
@@ -182,6 +201,7 @@ impl<C: Caller> Shard<C> {
             Some(Kind::Decision(commit)) => self.hear_decision(node, txn, wire::decision(commit), &caller),
             Some(Kind::Release(_)) => self.release(node, txn, &caller),
             Some(Kind::Signal(signal)) => self.hear_signal(node, txn, from, &signal, &caller),
+            Some(Kind::Line(message)) => self.hear_of_line(node, txn, from, message, caller),
             Some(Kind::Ask(protocol)) => self.answer_question(node, txn, protocol, caller),
             Some(Kind::Confirm(_)) => self.confirm(node, txn, caller),
             // Giving up is always safe, so this needs no trust in its sender.
@@ -196,7 +216,7 @@ impl<C: Caller> Shard<C> {
     }
 
     fn is_run_by(&self, id: TxnId, caller: &C) -> bool {
-        self.txns.get(&id).and_then(|txn| txn.live()).is_some_and(|live| live.is_run_by(caller))
+        self.txns.get(&id).and_then(|txn| txn.link()).is_some_and(|link| txn::is_from(link, caller))
     }
 
     pub fn rows(&self) -> &Rows {

@@ -4,23 +4,42 @@ use std::collections::BTreeMap;
 
 use cornus_commit::machine::Seat;
 use cornus_commit::{Decision, Event, Partition, Plan};
-use cornus_proto::{Checkpoint, Failure, Position, ReadLocks, RedoPart, Slot, State, TxnId};
+use cornus_proto::{Checkpoint, Failure, Op, Position, ReadLocks, Record, RedoPart, Slot, State, TxnId};
 
 use super::changes::Changes;
 use super::key::Key;
+use super::line::Clock;
 use super::txn::{Participant, Role, Txn};
-use super::{Caller, Seen, Shard, without_overwritten};
+use super::{Caller, Ceilings, Node, Seen, Shard, without_overwritten};
 use crate::{Surroundings, wire};
 
 /// A transaction that recovery found in a log.
-pub struct Logged {
-    txn: TxnId,
-    redo: RedoPart,
-    /// Its plan, unless the log says that it committed.
-    in_doubt: Option<Plan>,
-    /// None unless it is in doubt.
-    reads: ReadLocks,
+pub struct Logged(TxnId, Found);
+
+enum Found {
+    Writes {
+        redo: RedoPart,
+        /// Its plan, unless the log says that it committed.
+        in_doubt: Option<Plan>,
+        /// None unless it is in doubt.
+        reads: ReadLocks,
+    },
+    InLine(Proposal),
+    Intent(Plan, Vec<Op>),
 }
+
+/// A yes for operations that stand in line.
+pub(super) struct Proposal {
+    pub(super) plan: Plan,
+    pub(super) ops: Vec<Op>,
+    pub(super) position: Position,
+    pub(super) time_us: u64,
+    /// The slot says "committed", so it has run here, at this time.
+    pub(super) has_run: bool,
+}
+
+/// Intents come after all that the log holds.
+const LAST: Position = Position { epoch: u64::MAX, sequence: u64::MAX };
 
 /// Picks what a checkpoint lacks from the slots, and puts it in order.
 pub struct Replay<'a> {
@@ -39,19 +58,48 @@ impl<'a> Replay<'a> {
         let partition = self.partition;
         let in_slot = |failure| Failure::invalid(format_args!("partition {partition}, transaction {txn}: {failure}"));
         seen.insert(txn);
-        let in_doubt = (record.state() == State::Yes).then(|| wire::plan(&record)).transpose().map_err(in_slot)?;
-        let redo = match (wire::redo_part(&record, partition).map_err(in_slot)?, record.position) {
-            (Some(redo), _) => redo,
-            // A reader's yes has no writes, and must still be settled.
-            (None, Some(position)) if in_doubt.is_some() => RedoPart { partition, position, writes: Vec::new() },
-            (None, _) => return Ok(()),
-        };
-        if redo.position >= self.checkpoint.horizon || self.checkpoint.pending.contains(&txn) {
-            let reads =
-                if in_doubt.is_some() { wire::read_locks(&record).map_err(in_slot)? } else { ReadLocks::default() };
-            self.found.insert((redo.position, txn), Logged { txn, redo, in_doubt, reads });
+        if let Some((position, found)) = self.read(txn, &record).map_err(in_slot)? {
+            self.found.insert((position, txn), Logged(txn, found));
         }
         Ok(())
+    }
+
+    fn read(&self, txn: TxnId, record: &Record) -> Result<Option<(Position, Found)>, Failure> {
+        let lacks = |position| position >= self.checkpoint.horizon || self.checkpoint.pending.contains(&txn);
+        if record.is_intent() {
+            return Ok(Some((LAST, Found::Intent(self.plan_in(record)?, wire::logged_ops(record)?))));
+        }
+        if let (Some(position), (_, Some(time_us))) = (record.position, record.participants_and_proposal()) {
+            if !lacks(position) {
+                return Ok(None);
+            }
+            let (plan, ops, has_run) =
+                (self.plan_in(record)?, wire::logged_ops(record)?, record.state() == State::Commit);
+            return Ok(Some((position, Found::InLine(Proposal { plan, ops, position, time_us, has_run }))));
+        }
+        let in_doubt = (record.state() == State::Yes).then(|| wire::plan(record)).transpose()?;
+        let redo = match (wire::redo_part(record, self.partition)?, record.position) {
+            (Some(redo), _) => redo,
+            // A reader's yes has no writes, and must still be settled.
+            (None, Some(position)) if in_doubt.is_some() => {
+                RedoPart { partition: self.partition, position, writes: Vec::new() }
+            }
+            (None, _) => return Ok(None),
+        };
+        if !lacks(redo.position) {
+            return Ok(None);
+        }
+        let reads = if in_doubt.is_some() { wire::read_locks(record)? } else { ReadLocks::default() };
+        Ok(Some((redo.position, Found::Writes { redo, in_doubt, reads })))
+    }
+
+    /// Of a record with operations, which only its own participants run.
+    fn plan_in(&self, record: &Record) -> Result<Plan, Failure> {
+        let plan = wire::plan(record)?;
+        if plan.protocol.carries_everything() || !plan.participants.contains(&self.partition) {
+            return Err(Failure::invalid("its record holds operations that are not for this partition"));
+        }
+        Ok(plan)
     }
 
     pub fn in_order(self) -> impl Iterator<Item = Logged> + use<> {
@@ -60,14 +108,39 @@ impl<'a> Replay<'a> {
 }
 
 impl<C: Caller> Shard<C> {
+    /// Call it before the first [`replay`](Self::replay).
+    pub fn succeed(&mut self, ceilings: Ceilings, node: &dyn Surroundings) {
+        self.line.clock = Clock::after(ceilings, node.wall_us());
+    }
+
+    /// For a first owner that begins with its ceiling stored.
+    pub(crate) fn with_ceilings(mut self, ceilings: Ceilings) -> Self {
+        self.line.clock = Clock::fresh(ceilings);
+        self
+    }
+
+    pub fn replay(&mut self, Logged(id, found): Logged, node: &dyn Surroundings) {
+        match found {
+            Found::Writes { redo, in_doubt, reads } => self.replay_writes(node, id, redo, in_doubt, &reads),
+            Found::InLine(proposal) => self.rejoin_line(node, id, proposal),
+            Found::Intent(plan, ops) => self.replay_intent(node, id, plan, ops),
+        }
+    }
+
+    /// Call it after the last.
+    pub fn end_replay(&mut self, node: &dyn Surroundings) {
+        self.open_line(node);
+    }
+
     /// Decisions are logged lazily, so a commit may follow a transaction on the same key that the
     /// log still shows in doubt. It then waits its turn. Each key's lock passes to its last writer,
     /// which waits only for the one before, so a long line on one key costs no more than its length.
-    pub fn replay(&mut self, Logged { txn: id, mut redo, in_doubt, reads }: Logged, node: &dyn Surroundings) {
+    fn replay_writes(&mut self, node: Node, id: TxnId, mut redo: RedoPart, in_doubt: Option<Plan>, reads: &ReadLocks) {
         if redo.writes.iter().any(|write| write.offset.is_some()) {
             redo.writes = without_overwritten(redo.writes);
         }
-        if in_doubt.is_none() && !redo.writes.iter().any(|write| self.locks.has_writer(&write.key)) {
+        let has_writer = |key: &[u8]| self.locks.has_writer(key) || self.line.places.writers_of(key).next().is_some();
+        if in_doubt.is_none() && !redo.writes.iter().any(|write| has_writer(&write.key)) {
             redo.writes.iter().for_each(|write| self.rows.apply(write));
             return self.journal(node, id, redo.writes);
         }
@@ -83,14 +156,19 @@ impl<C: Caller> Shard<C> {
         let mut txn = Txn::new(role, node.now());
         for write in &redo.writes {
             let key = Key::new(&write.key);
-            match self.locks.take_over(id, &key) {
-                Some(holder) if holder == id => continue,
-                Some(holder) => self.depend(id, &mut txn, holder),
-                None => {}
+            let holder = self.locks.take_over(id, &key);
+            if holder == Some(id) {
+                continue;
             }
+            // Those in line that came before that writer are its business.
+            let since = holder.and_then(|holder| self.txns[&holder].position);
+            let in_line = self.line.places.writers_of(&key).map(|member| member.id);
+            let before: Vec<_> =
+                in_line.take_while(|member| self.txns[member].position > since).chain(holder).collect();
+            before.into_iter().for_each(|writer| self.depend(id, &mut txn, writer));
             txn.locked.push(key);
         }
-        self.restore_read_locks(id, &mut txn, &reads);
+        self.restore_read_locks(id, &mut txn, reads);
         (self.rows.spend)(redo.writes.len(), 0);
         (txn.changes, txn.position) = (Changes::recovered(redo.writes), Some(redo.position));
         self.txns.insert(id, txn);

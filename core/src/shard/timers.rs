@@ -17,8 +17,7 @@ impl<C: Caller> Shard<C> {
             let may_commit = (txn.is_committing() && !id.is_read_only()) || txn.position.is_some();
             if may_commit
                 && !txn.is_in_doubt()
-                && let Some(live) = txn.live_mut().filter(|live| C::is_open(&live.link))
-                && node.extends_wait(&mut live.extensions)
+                && txn.extensions().is_some_and(|extensions| node.extends_wait(extensions))
             {
                 txn.deadline = now + settings.commit_step;
             }
@@ -30,6 +29,7 @@ impl<C: Caller> Shard<C> {
         self.tend_executions(node);
         self.release_throttled(node, now.saturating_sub(settings.unit * 2));
         self.tend_freeze(node);
+        self.forget_early_votes(now.saturating_sub(settings.commit_step));
     }
 
     /// Tells coordinators of operations that take long, and wakes those whose patience has run out.
@@ -68,15 +68,13 @@ impl<C: Caller> Shard<C> {
             {
                 participant.in_doubt_since = None;
             }
+            txn.member_mut().into_iter().for_each(|member| member.in_doubt_since = None);
         }
     }
 
     pub(super) fn link_closed(&mut self, node: Node, closed: &C::Link) {
         self.backup.take_if(|copy| copy.link == *closed);
-        self.time_out(node, |txn| match &txn.role {
-            Role::Live(Live { link, .. }) | Role::Freeze(link) => link == closed,
-            Role::Recovered(..) | Role::Decided(_) => false,
-        });
+        self.time_out(node, |txn| txn.link() == Some(closed));
     }
 
     pub(super) fn time_out(&mut self, node: Node, chosen: impl Fn(&Txn<C>) -> bool) {
@@ -96,7 +94,8 @@ impl<C: Caller> Shard<C> {
                 txn.deadline = node.now() + node.settings().commit_step;
                 self.step(node, id, &Event::Timeout);
             }
-            Role::Decided(_) => {}
+            Role::InLine(_) => self.member_times_out(node, id),
+            Role::Intended(..) | Role::Decided(_) => {}
         }
     }
 }

@@ -5,7 +5,8 @@
 //!         │         ▼
 //!         ├──► AwaitingVote ──► Voted ──► gone
 //!         └──► Confirming ──► gone
-//! Recovered ──► Decided ──► gone
+//!                   Executing ──► InLine ──► gone
+//! Intended ──► Recovered ──► Decided ──► gone
 //! ```
 //!
 //! An abort takes a transaction away from any state. Under a protocol that asks for no votes, the
@@ -16,13 +17,15 @@ use std::collections::BTreeSet;
 use cornus_commit::machine::{ParticipantMachine, Seat};
 use cornus_commit::{Decision, Partition, Plan, Protocol, Voting, parts};
 use cornus_planted::{Bug, planted};
-use cornus_proto::{Position, RedoPart, TxnId};
+use cornus_proto::{Op, Position, RedoPart, TxnId};
 
 use super::Caller;
 use super::changes::Changes;
 use super::claims::Age;
 use super::execute::Execution;
+use super::intents::Findings;
 use super::key::Key;
+use super::line::Member;
 use super::waiting::Rank;
 use crate::Moment;
 
@@ -46,6 +49,10 @@ pub(super) struct Txn<C: Caller> {
 pub(super) enum Role<C: Caller> {
     /// Admitted by this owner.
     Live(Live<C>),
+    /// It holds no locks, and runs after its decision.
+    InLine(Box<Member<C>>),
+    /// Operations to which an earlier owner may have agreed, with no vote in the log.
+    Intended(Plan, Vec<Op>),
     /// An earlier owner's yes, with no decision in the log.
     Recovered(Participant, Plan),
     /// In replay, a later transaction can be decided before an earlier one on the same key.
@@ -100,13 +107,15 @@ pub(super) struct Participant {
     pub(super) owns_slot: bool,
     /// Since when it has been running termination.
     pub(super) in_doubt_since: Option<Moment>,
+    pub(super) findings: Findings,
 }
 
 impl Participant {
     pub(super) fn new(id: TxnId, seat: Seat) -> Self {
         let Seat { protocol, coordinator, .. } = seat;
         let machine = if id.is_read_only() { reader(seat) } else { Protocol::participant(seat) };
-        Self { protocol, coordinator, machine, slot_needs_decision: false, owns_slot: false, in_doubt_since: None }
+        let (slot_needs_decision, owns_slot, in_doubt_since, findings) = Default::default();
+        Self { protocol, coordinator, machine, slot_needs_decision, owns_slot, in_doubt_since, findings }
     }
 }
 
@@ -115,10 +124,14 @@ fn reader(seat: Seat) -> ParticipantMachine {
     parts::participant(Seat { protocol: Protocol::CORNUS, ..seat })
 }
 
+/// Whether a message is from the run that was admitted on this link, and not from a copy's.
+pub(super) fn is_from<C: Caller>(link: &C::Link, caller: &C) -> bool {
+    caller.came_on(link) || planted(Bug::CopiesAreBelieved)
+}
+
 impl<C: Caller> Live<C> {
-    /// Whether a message is from the run that was admitted, and not from a copy's.
     pub(super) fn is_run_by(&self, caller: &C) -> bool {
-        caller.came_on(&self.link) || planted(Bug::CopiesAreBelieved)
+        is_from(&self.link, caller)
     }
 
     pub(super) fn is_idle(&self) -> bool {
@@ -162,17 +175,50 @@ impl<C: Caller> Txn<C> {
         if let Role::Live(live) = &mut self.role { Some(live) } else { None }
     }
 
+    pub(super) fn member(&self) -> Option<&Member<C>> {
+        if let Role::InLine(member) = &self.role { Some(member) } else { None }
+    }
+
+    pub(super) fn member_mut(&mut self) -> Option<&mut Member<C>> {
+        if let Role::InLine(member) = &mut self.role { Some(member) } else { None }
+    }
+
+    /// To whoever admitted it, if that was under this owner.
+    pub(super) fn link(&self) -> Option<&C::Link> {
+        match &self.role {
+            Role::Live(Live { link, .. }) | Role::Freeze(link) => Some(link),
+            Role::InLine(member) => member.origin.as_ref().map(|origin| &origin.link),
+            Role::Intended(..) | Role::Recovered(..) | Role::Decided(_) => None,
+        }
+    }
+
+    /// How often congestion has moved its deadline, if its coordinator can still be heard.
+    pub(super) fn extensions(&mut self) -> Option<&mut u32> {
+        self.link().filter(|link| C::is_open(link))?;
+        match &mut self.role {
+            Role::Live(live) => Some(&mut live.extensions),
+            Role::InLine(member) => member.origin.as_mut().map(|origin| &mut origin.extensions),
+            Role::Intended(..) | Role::Recovered(..) | Role::Decided(_) | Role::Freeze(_) => None,
+        }
+    }
+
+    pub(super) fn add_waiter(&mut self, waiter: TxnId) {
+        if !self.waiters.contains(&waiter) {
+            self.waiters.push(waiter);
+        }
+    }
+
     pub(super) fn participant(&self) -> Option<&Participant> {
         match &self.role {
             Role::Live(Live { participant, .. }) | Role::Recovered(participant, _) => Some(participant),
-            Role::Decided(_) | Role::Freeze(_) => None,
+            Role::InLine(_) | Role::Intended(..) | Role::Decided(_) | Role::Freeze(_) => None,
         }
     }
 
     pub(super) fn participant_mut(&mut self) -> Option<&mut Participant> {
         match &mut self.role {
             Role::Live(Live { participant, .. }) | Role::Recovered(participant, _) => Some(participant),
-            Role::Decided(_) | Role::Freeze(_) => None,
+            Role::InLine(_) | Role::Intended(..) | Role::Decided(_) | Role::Freeze(_) => None,
         }
     }
 
@@ -180,7 +226,8 @@ impl<C: Caller> Txn<C> {
     pub(super) fn plan(&self) -> Option<&Plan> {
         match &self.role {
             Role::Live(Live { phase: Phase::Voted(plan), .. }) | Role::Recovered(_, plan) => Some(plan),
-            Role::Live(_) | Role::Decided(_) | Role::Freeze(_) => None,
+            Role::InLine(member) => member.has_logged().then_some(&member.plan),
+            Role::Live(_) | Role::Intended(..) | Role::Decided(_) | Role::Freeze(_) => None,
         }
     }
 
@@ -199,6 +246,7 @@ impl<C: Caller> Txn<C> {
 
     pub(super) fn is_in_doubt(&self) -> bool {
         self.participant().is_some_and(|participant| participant.in_doubt_since.is_some())
+            || self.member().is_some_and(|member| member.in_doubt_since.is_some())
     }
 
     pub(super) fn promised_until(&self) -> Moment {
@@ -206,7 +254,11 @@ impl<C: Caller> Txn<C> {
     }
 
     pub(super) fn writes(&self) -> bool {
-        !self.changes.redo.is_empty()
+        match &self.role {
+            Role::InLine(member) => member.ops.iter().any(Op::writes),
+            Role::Intended(_, ops) => ops.iter().any(Op::writes),
+            _ => !self.changes.redo.is_empty(),
+        }
     }
 
     /// Its writes, but for the first `skipped`.

@@ -43,11 +43,8 @@ impl<C: Caller> Shard<C> {
 
     /// The vote of a partition that does not hold the run's locks. A yes in the slot would be another run's.
     pub(super) fn vote_as_stranger(&mut self, id: TxnId, protocol: Protocol, link: C::Link) {
-        self.effects.push(Effect::LogOnce(
-            protocol,
-            LogOnce::abort(self.partition, id),
-            Reason::StrangersVote(id, link),
-        ));
+        let refusal = self.refusal(id, protocol);
+        self.effects.push(Effect::LogOnce(protocol, refusal, Reason::StrangersVote(id, link)));
     }
 
     /// A copy's coordinator announces the abort of its own run, which says nothing of this one.
@@ -121,7 +118,8 @@ impl<C: Caller> Shard<C> {
         if self.txns.get(&id).is_some_and(|txn| !txn.is_committing() && !txn.is_in_doubt()) {
             self.stop_waiting(node, id);
         }
-        self.effects.push(Effect::LogOnce(protocol, LogOnce::abort(self.partition, id), Reason::Question(id, caller)));
+        let refusal = self.refusal(id, protocol);
+        self.effects.push(Effect::LogOnce(protocol, refusal, Reason::Question(id, caller)));
     }
 
     /// Takes the step that was held back, if nothing holds it back any more.
@@ -135,8 +133,13 @@ impl<C: Caller> Shard<C> {
         match &mut txn.role {
             Role::Live(Live { phase: Phase::AwaitingVote(plan), .. }) => {
                 let plan = plan.clone();
-                // An unlogged vote meets no epoch check, so the lease must vouch for the locks.
-                if node.lease().is_ok() { self.vote(node, id, plan) } else { self.discard(node, id) }
+                // An unlogged vote meets no epoch check, so the lease must vouch for the locks. A witnessed
+                // answer has promised the vote.
+                if node.lease().is_ok() || plan.protocol.is_witnessed() {
+                    self.vote(node, id, plan)
+                } else {
+                    self.discard(node, id)
+                }
             }
             Role::Live(Live { phase: phase @ Phase::Confirming(_), .. }) => {
                 if let Phase::Confirming(caller) = std::mem::replace(phase, Phase::Idle) {
@@ -145,6 +148,8 @@ impl<C: Caller> Shard<C> {
                 self.end(node, id, Decision::Commit);
             }
             &mut Role::Decided(decision) => self.apply(node, id, decision),
+            Role::InLine(_) => self.take_turn_in_line(node, id),
+            Role::Intended(..) => self.run_intent(node, id),
             Role::Live(_) | Role::Recovered(..) | Role::Freeze(_) => {}
         }
     }
@@ -158,7 +163,11 @@ impl<C: Caller> Shard<C> {
     }
 
     pub(super) fn step(&mut self, node: Node, id: TxnId, event: &Event) {
-        let Some(participant) = self.txns.get_mut(&id).and_then(|txn| txn.participant_mut()) else { return };
+        let Some(txn) = self.txns.get_mut(&id) else { return };
+        if txn.member().is_some() && *event == Event::Decided(Decision::Abort) {
+            return self.abort_member(node, id);
+        }
+        let Some(participant) = txn.participant_mut() else { return };
         let mut effects = ParticipantEffects::new();
         participant.machine.step(event, &mut effects);
         effects.into_iter().for_each(|effect| self.carry_out(node, id, effect));
@@ -179,11 +188,17 @@ impl<C: Caller> Shard<C> {
             }
             ParticipantEffect::LogYes => {
                 participant.slot_needs_decision = true;
-                self.log_vote(id, State::Yes);
+                self.log_vote(id, State::Yes, true);
             }
             ParticipantEffect::LogCommit => {
                 participant.slot_needs_decision = node.log(protocol).confirms_commits;
-                self.log_vote(id, State::Commit);
+                self.log_vote(id, State::Commit, true);
+            }
+            // Its client may have been answered, so it must not give up on its own vote.
+            ParticipantEffect::Close(slot) if slot == me && protocol.is_witnessed() => {
+                participant.in_doubt_since.get_or_insert(now);
+                let is_alone = txn.plan().is_some_and(Plan::is_one_phase);
+                self.log_vote(id, if is_alone { State::Commit } else { State::Yes }, false);
             }
             ParticipantEffect::Close(slot) => {
                 participant.in_doubt_since.get_or_insert(now);
@@ -209,7 +224,7 @@ impl<C: Caller> Shard<C> {
     }
 
     /// Rule 2: the record holds the plan, the writes and their place.
-    fn log_vote(&mut self, id: TxnId, state: State) {
+    fn log_vote(&mut self, id: TxnId, state: State, first_writer: bool) {
         let reads = self.read_locks_to_log(id);
         let (me, txn) = (self.partition, self.txns.get_mut(&id).expect("only an open transaction votes"));
         let position = txn.position.expect("a vote has its place");
@@ -219,7 +234,7 @@ impl<C: Caller> Shard<C> {
         let (protocol, forward_to) = (plan.protocol, plan.forward_to(me));
         txn.changes.redo = parts.pop().map(|part| part.writes).unwrap_or_default();
         let reason = Reason::Machine { txn: id, slot: me, had_data: !record.data.is_empty() };
-        let write = LogOnce { partition: me, txn: id, record, epoch: self.next.epoch, first_writer: true, forward_to };
+        let write = LogOnce { partition: me, txn: id, record, epoch: self.next.epoch, first_writer, forward_to };
         self.effects.push(Effect::LogOnce(protocol, write, reason));
     }
 
@@ -245,7 +260,10 @@ impl<C: Caller> Shard<C> {
         match (reason, held) {
             (Reason::Machine { txn, slot, had_data }, _) => self.pass_slot_on(node, txn, slot, had_data, result),
             (Reason::Aborted(txn, protocol, position), held) => {
-                if held == Some(SlotState::Yes) && result.as_ref().is_ok_and(|held| held.position == position) {
+                if held == Some(SlotState::Yes)
+                    && position.is_some()
+                    && result.as_ref().is_ok_and(|held| held.position == position)
+                {
                     self.effects.push(Effect::RecordDecision(protocol, Decided { txn, commit: false }));
                 }
             }
@@ -271,8 +289,16 @@ impl<C: Caller> Shard<C> {
         had_data: bool,
         result: &Result<Record, Failure>,
     ) {
-        let Some(txn) = self.txns.get_mut(&id) else { return };
+        if self.txns.get(&id).is_some_and(|txn| txn.member().is_some()) {
+            return self.member_hears_slot(node, id, slot, result);
+        }
         let Ok(held) = result else { return self.step(node, id, &Event::WriteFailed(slot)) };
+        self.note_slot_for_intents(id, slot, held);
+        let Some(txn) = self.txns.get_mut(&id) else { return };
+        // Only its owner can close it.
+        if held.state() == State::Empty && txn.participant().is_some() {
+            return self.carry_out(node, id, ParticipantEffect::Ask(slot));
+        }
         // The first release kept no ids, so the slot may be an earlier run's. This one must not be applied.
         if had_data && matches!(held.state(), State::Yes | State::Commit) && held.position != txn.position {
             return self.discard(node, id);

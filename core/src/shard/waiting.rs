@@ -9,6 +9,11 @@
 //! Nobody waits for a client that has left its transaction open and fallen silent. The younger of the two
 //! aborts.
 //!
+//! A member of the [line](super::line) cannot abort for anyone, and may be waiting for a member of any age. So it is
+//! always asked to give way, and passes that on to those ahead of it. For one that has yet to join at another
+//! partition, this means that it passes the claims there, and has the holders give way. Only one that has been trying
+//! for much longer makes it abort.
+//!
 //! Under no-wait a transaction waits only for one that may have begun to commit, because that one's
 //! client may already have its answer and be the very one that is asking.
 
@@ -33,6 +38,8 @@ pub(super) struct Rank {
     pub(super) age: Age,
     pub(super) waits: bool,
     pub(super) gives_way: bool,
+    /// It takes no locks, and waits only to join the line.
+    pub(super) joins_line: bool,
     /// At every partition, so it waits for nobody.
     pub(super) has_all_locks: bool,
     /// Since then its client has had the next word.
@@ -122,12 +129,19 @@ impl<C: Caller> Shard<C> {
             return Err(conflict(&obstacles.key));
         }
         for &holder in &obstacles.holders {
-            if self.txns[&holder].age(holder) > rank.age && !planted(Bug::YoungerNeverGivesWay) {
+            let must_give_way = match &self.txns[&holder] {
+                member if member.member().is_some() => !planted(Bug::LineNeverGivesWay),
+                _ if rank.joins_line && rank.gives_way => true,
+                other => other.age(holder) > rank.age && !planted(Bug::YoungerNeverGivesWay),
+            };
+            if must_give_way {
                 self.ask_to_give_way(holder);
             }
         }
         evicted.into_iter().for_each(|holder| self.follow_up_soon(holder, FollowUp::Evict));
-        if rank.waits {
+        if rank.joins_line {
+            self.claims.claim_ops(rank.age, ops);
+        } else if rank.waits {
             self.claims.claim(rank.age, ops.iter().filter_map(lock_of));
             if let Some(end) = &obstacles.scan_end {
                 self.claims.claim_range(rank.age, &obstacles.key, end);
@@ -136,31 +150,36 @@ impl<C: Caller> Shard<C> {
         // The one that is likely to be the last to end, so that a long line wakes one by one.
         let youngest_holder = || obstacles.holders.iter().map(|&holder| self.txns[&holder].age(holder)).max();
         let ahead = obstacles.claimant.or_else(youngest_holder).expect("something is in the way");
-        let waiters = &mut self.txns.get_mut(&ahead.id).expect("holders and claimants are open").waiters;
-        if !waiters.contains(&rank.age.id) {
-            waiters.push(rank.age.id);
-        }
+        self.txns.get_mut(&ahead.id).expect("holders and claimants are open").add_waiter(rank.age.id);
         Ok(Wait { key: obstacles.key, until })
     }
 
     /// It may be waiting at any partition, and only its coordinator knows where.
     pub(super) fn ask_to_give_way(&mut self, id: TxnId) {
-        let Some(live) = self.txns.get_mut(&id).and_then(|txn| txn.live_mut()) else { return };
-        if live.rank.has_all_locks || live.rank.gives_way {
-            return;
-        }
-        if live.hears_notices {
+        let Some(txn) = self.txns.get(&id) else { return };
+        let hears_notices = match &txn.role {
+            Role::Live(live) if !live.rank.has_all_locks && !live.rank.gives_way => live.hears_notices,
+            Role::InLine(member) if !member.gives_way => member.plan.participants.len() > 1,
+            _ => return,
+        };
+        if let Some(link) = txn.link().filter(|_| hears_notices) {
             let notice = wire::message(id, self.partition, Kind::GiveWay(Empty {}));
-            self.effects.push(Effect::Send(live.link.clone(), notice));
+            self.effects.push(Effect::Send(link.clone(), notice));
         }
         self.give_way(id);
     }
 
     /// Takes effect at the next [`wake`](Self::wake).
     pub(super) fn give_way(&mut self, id: TxnId) {
-        let Some(live) = self.txns.get_mut(&id).and_then(|txn| txn.live_mut()) else { return };
-        live.rank.gives_way = true;
-        if live.execution().is_some_and(|execution| execution.wait.is_some()) {
+        let may_be_waiting = match self.txns.get_mut(&id).map(|txn| &mut txn.role) {
+            Some(Role::Live(live)) => {
+                live.rank.gives_way = true;
+                live.execution().is_some_and(|execution| execution.wait.is_some())
+            }
+            Some(Role::InLine(member)) => !std::mem::replace(&mut member.gives_way, true),
+            _ => false,
+        };
+        if may_be_waiting {
             self.follow_up_soon(id, FollowUp::Resume);
         }
     }
@@ -169,16 +188,18 @@ impl<C: Caller> Shard<C> {
 fn patience<C: Caller>(node: Node, rank: Rank, arrived: Moment, holder_id: TxnId, holder: &Txn<C>) -> Patience {
     let live = match &holder.role {
         Role::Live(live) if !live.rank.has_all_locks => live,
-        // A backup waits for the writers.
-        Role::Freeze(_) if rank.gives_way => return Patience::Abort,
-        Role::Live(_) | Role::Recovered(..) | Role::Decided(_) | Role::Freeze(_) => return Patience::Wait,
+        // A backup waits for the writers, and a member for others in line.
+        Role::Freeze(_) | Role::InLine(_) if rank.gives_way => return Patience::Abort,
+        _ => return Patience::Wait,
     };
     let (unit, is_older) = (node.settings().unit, live.rank.age < rank.age);
     let until = |moment, then| if node.now() < moment { Patience::WaitUntil(moment) } else { then };
     // Some commits begin without a word to the participant.
     let may_commit_unasked = !live.participant.protocol.asks_for_votes();
+    let is_starving =
+        rank.age.since_us.saturating_sub(live.rank.age.since_us) > node.settings().commit_step.as_micros() as u64;
     match *live {
-        _ if rank.gives_way => Patience::Abort,
+        _ if rank.gives_way && (is_starving || !rank.joins_line) => Patience::Abort,
         _ if holder.is_committing() || live.held_until.is_some() => Patience::Wait,
         _ if !rank.waits && may_commit_unasked && holder_id < rank.age.id => until(arrived + unit * 2, Patience::Abort),
         _ if !rank.waits => Patience::Abort,

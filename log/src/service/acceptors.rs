@@ -27,6 +27,10 @@ impl AcceptorSet {
         self.members.len()
     }
 
+    pub(super) fn check_all_are_linked(&self) -> Result<()> {
+        self.members.iter().try_for_each(|member| self.replicas.link_to(member).map(drop))
+    }
+
     /// Sends at once.
     pub(super) fn ask(&self, acceptor: usize, call: Call) -> impl Future<Output = Result<Body>> + use<> {
         let call = AcceptorCall {

@@ -8,18 +8,20 @@ use std::time::Duration;
 use async_trait::async_trait;
 use cornus_consensus::paxos::{Finding, Proposer, Step, Survey, majority};
 use cornus_net::env::{self, Slice};
+use cornus_planted::{Bug, planted};
 use cornus_proto::acceptor_call::Call;
 use cornus_proto::{
-    Ballot, Body, Decided, Failure, FailureKind, Fence, Instance, LogDecisions, LogOnce, Owner, ReadOwner, Record,
-    Renew, ScanSlots, Slot, State, Trim, TxnId, reply,
+    Accept, Ballot, Body, Decided, Failure, FailureKind, Fence, Instance, LogDecisions, LogOnce, Owner, ReadOwner,
+    Record, Renew, ScanSlots, Slot, State, Trim, TxnId, Witnessed, reply,
 };
-use futures::stream;
+use futures::stream::{self, FuturesUnordered};
 use futures::{FutureExt, StreamExt, TryStreamExt};
 
 use super::RaftLog;
 use super::acceptors::{AcceptorSet, AcceptorSets};
 use super::decisions::in_batches;
 use super::replicas::Replicas;
+use crate::api::ProposalListener;
 use crate::{Capabilities, Log, Result};
 
 /// Slots that a takeover settles at once.
@@ -109,8 +111,18 @@ impl QuorumLog {
     async fn attempt(&self, set: &AcceptorSet, write: LogOnce, ballot: Ballot) -> Result<Step> {
         let (mut proposer, mut call) = Proposer::start(write, ballot, set.size());
         loop {
-            let ask = |acceptor| set.ask(acceptor, call.clone()).map(|reply| reply!(AcceptorReply, reply?));
-            let hear = |acceptor, reply| Some(proposer.step(acceptor, reply)).filter(|step| *step != Step::Wait);
+            let with_intent = |answer| match answer? {
+                Body::Witnessed(Witnessed { reply, protocol }) => Ok((reply, Some(protocol))),
+                plain => Ok((reply!(AcceptorReply, plain)?, None)),
+            };
+            let ask = |acceptor| set.ask(acceptor, call.clone()).map(with_intent);
+            let hear = |acceptor, (reply, intent)| {
+                let step = match intent {
+                    Some(protocol) => proposer.step_witnessed(acceptor, Witnessed { reply, protocol }),
+                    None => proposer.step(acceptor, reply),
+                };
+                Some(step).filter(|step| *step != Step::Wait)
+            };
             match set.gather(self.replicas.cluster().timers.attempt(), ask, hear).await? {
                 Step::Send(next) => call = next,
                 end => return Ok(end),
@@ -162,6 +174,9 @@ impl QuorumLog {
         settled: &mut BTreeMap<TxnId, Record>,
     ) -> Result<()> {
         let survey = self.survey(partition, epoch, close).await?;
+        // An earlier owner can have agreed only to what every acceptor had before the first survey fenced it.
+        let mut intents =
+            if close || planted(Bug::SuccessorDropsIntents) { BTreeMap::new() } else { survey.intents_on_all() };
         let (mut findings, mut slice) = (Vec::new(), Slice::begin());
         for (txn, finding) in survey.findings() {
             if !settled.contains_key(&txn) {
@@ -170,7 +185,7 @@ impl QuorumLog {
             slice.pause().await;
         }
         let mut found = stream::iter(findings)
-            .map(|(txn, finding)| self.resolve(partition, txn, finding))
+            .map(|(txn, finding)| self.resolve(partition, epoch, txn, finding, intents.remove(&txn)))
             .buffered(SETTLING_AT_ONCE);
         let mut decisions = Vec::new();
         while let Some((Slot { txn, record }, known_to_majority)) = found.try_next().await? {
@@ -184,11 +199,21 @@ impl QuorumLog {
         if decisions.is_empty() { Ok(()) } else { self.log(LogDecisions { partition, decisions }).await }
     }
 
-    async fn resolve(&self, partition: u32, txn: TxnId, finding: Finding) -> Result<(Slot, bool)> {
+    /// A slot that is left empty gives its intent.
+    async fn resolve(
+        &self,
+        partition: u32,
+        epoch: u64,
+        txn: TxnId,
+        finding: Finding,
+        intent: Option<Record>,
+    ) -> Result<(Slot, bool)> {
+        let close = LogOnce { epoch, first_writer: intent.is_none(), ..LogOnce::abort(partition, txn) };
         let (record, known_to_majority) = match finding {
             Finding::Settled(record) => (record, true),
             Finding::Decided(record) => (record, false),
-            Finding::Open(seen) => match self.choose(LogOnce::abort(partition, txn), 1).await? {
+            Finding::Open(seen) => match self.choose(close, 1).await? {
+                empty if empty.state() == State::Empty => (intent.ok_or_else(|| Failure::fenced(epoch + 1))?, false),
                 bare if bare.state() == State::Commit && bare.data.is_empty() => {
                     (Record { state: bare.state, ..seen }, false)
                 }
@@ -203,6 +228,28 @@ impl QuorumLog {
 impl Log for QuorumLog {
     fn capabilities(&self) -> Capabilities {
         Capabilities { confirms_commits: true, ..Capabilities::default() }
+    }
+
+    async fn witness(&self, LogOnce { partition, txn, record, .. }: LogOnce) -> Result<u64> {
+        let set = self.sets.get(partition).await?;
+        set.check_all_are_linked()?;
+        let call = Call::Accept(Accept { txn, record, ..Accept::default() });
+        let mut answers: FuturesUnordered<_> =
+            (0..set.size()).map(|acceptor| set.ask(acceptor, call.clone())).collect();
+        let (needed, mut epoch) =
+            (if planted(Bug::FastQuorumIsMajority) { majority(set.size()) } else { set.size() }, 0);
+        for _ in 0..needed {
+            let reply = reply!(AcceptorReply, answers.next().await.expect("each acceptor was asked")?)?;
+            if !reply.granted {
+                return Err(Failure::new(FailureKind::Conflict, "an acceptor has not kept the intent"));
+            }
+            epoch = epoch.max(reply.epoch);
+        }
+        Ok(epoch)
+    }
+
+    fn forward_proposals(&self, listener: ProposalListener) {
+        self.replicas.learner().proposals.get_or_init(|| listener);
     }
 
     async fn log_once(&self, write: LogOnce) -> Result<Record> {

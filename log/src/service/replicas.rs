@@ -44,6 +44,10 @@ impl Replicas {
         &self.shared.endpoint
     }
 
+    pub(super) fn learner(&self) -> &Learner {
+        &self.shared.learner
+    }
+
     /// The node after this one, round and round.
     pub(super) fn after(&self, name: &str) -> Arc<str> {
         self.shared.after(name)
@@ -95,9 +99,9 @@ impl Shared {
         for node in nodes {
             let (learner, ours) = (self.learner.clone(), self.endpoint.clone());
             let listener = move |link: &Link, body| match body {
-                Body::Forwarded(vote) if link.remote().cluster_id == ours.cluster_id() => {
-                    learner.hear(link.remote().disk, vote)
-                }
+                _ if link.remote().cluster_id != ours.cluster_id() => {}
+                Body::Forwarded(vote) => learner.hear(link.remote().disk, vote),
+                Body::Proposed(vote) => learner.hear_proposal(link.remote().disk, vote),
                 _ => {}
             };
             peers

@@ -4,7 +4,10 @@ use std::fmt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use cornus_commit::Protocol;
+use cornus_commit::{LogKind, Protocol, Shape};
+use cornus_proto::TxnRequest;
+use cornus_proto::op::Action;
+use cornus_proto::txn_request::Then;
 
 use super::{ConfigError, LinkQuality, Timers, Tls, Topology, redact_url};
 
@@ -107,20 +110,50 @@ impl Cluster {
 
     /// The protocols that this cluster's store can serve, and its file allows.
     pub fn protocols(&self) -> Vec<Protocol> {
-        let allowed = |protocol| self.tls.as_ref().is_none_or(|tls| tls.allows(protocol));
+        let allowed = |protocol| self.restricting(protocol).is_none_or(|tls| tls.allows(protocol));
         Protocol::ALL.iter().copied().filter(|&protocol| self.serves(protocol) && allowed(protocol)).collect()
     }
 
     /// Refuses a protocol that the store cannot serve, listing those it can, or that `[tls]` does not allow.
     pub fn check_protocol(&self, protocol: Protocol) -> Result<(), ConfigError> {
         if self.serves(protocol) {
-            return self.tls.as_ref().map_or(Ok(()), |tls| tls.check(protocol));
+            return self.restricting(protocol).map_or(Ok(()), |tls| tls.check(protocol));
         }
         let served: Vec<_> = self.protocols().iter().map(|protocol| protocol.name()).collect();
         Err(ConfigError::new(format_args!(
             "{protocol} needs Cornus's own storage nodes; this back end serves {}",
             served.join(", ")
         )))
+    }
+
+    /// The protocol that runs a transaction which asks for this one in its `first` request. With
+    /// `has_options`, that comes with separate execution or no-wait.
+    #[doc(hidden)]
+    pub fn protocol_for(&self, asked: Protocol, first: &TxnRequest, has_options: bool) -> Protocol {
+        if asked.carries_everything() || self.check_protocol(asked).is_err() {
+            return asked;
+        }
+        let has = |is_wanted: fn(&Action) -> bool| first.ops.iter().filter_map(|op| op.action.as_ref()).any(is_wanted);
+        let shape = Shape {
+            is_one_plain_request: first.then() == Then::Commit && !first.early_release && !has_options,
+            ops: first.ops.len(),
+            bytes: first.ops.iter().map(|op| op.validate().unwrap_or(0)).sum(),
+            expects: has(|action| matches!(action, Action::Expect(_))),
+            scans: has(|action| matches!(action, Action::Scan(_))),
+        };
+        if asked.carries(shape) && shape.ops > 0 { asked } else { self.stand_in() }
+    }
+
+    /// What runs the transactions that a protocol cannot carry.
+    #[doc(hidden)]
+    pub fn stand_in(&self) -> Protocol {
+        let [best, plain] = Protocol::STAND_INS;
+        if self.check_protocol(best).is_ok() { best } else { plain }
+    }
+
+    /// An external store has no acceptors to have rights at.
+    fn restricting(&self, protocol: Protocol) -> Option<&Tls> {
+        self.tls.as_ref().filter(|_| self.backend.is_none() || protocol.log() == LogKind::Shared)
     }
 
     fn serves(&self, protocol: Protocol) -> bool {

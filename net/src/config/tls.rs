@@ -41,6 +41,12 @@ impl Tls {
         self.allow.iter().any(|protocol| protocol.code() == code && protocol.writes_others_votes_on(log))
     }
 
+    /// Whether a coordinator may hand another partition's acceptors an intent under the protocol with this code.
+    #[doc(hidden)]
+    pub fn allows_intent(&self, code: u32) -> bool {
+        self.allow.iter().any(|protocol| protocol.code() == code && protocol.is_witnessed())
+    }
+
     pub(super) fn allows(&self, protocol: Protocol) -> bool {
         protocol.extra_rights().is_none() || self.allow.contains(&protocol)
     }

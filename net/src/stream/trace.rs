@@ -84,6 +84,7 @@ fn label(body: &Body) -> &str {
             Some(txn_message::Kind::Decision(_) | txn_message::Kind::Release(_)) => "decision",
             Some(txn_message::Kind::Confirm(_)) => "confirm",
             Some(txn_message::Kind::Signal(signal)) => &signal.name,
+            Some(txn_message::Kind::Line(_)) => "proposal",
             _ => "ask",
         },
         Body::Executed(_) => "executed",
@@ -94,11 +95,12 @@ fn label(body: &Body) -> &str {
         Body::RaftReply(_) => "appended",
         Body::Acceptor(acceptor) => match acceptor.call {
             Some(acceptor_call::Call::Prepare(_)) => "prepare",
+            Some(acceptor_call::Call::Accept(ref accept)) if accept.record.is_intent() => "intent",
             Some(acceptor_call::Call::Accept(_)) => "accept",
             _ => "log decision",
         },
-        Body::AcceptorReply(_) => "accepted",
-        Body::Forwarded(_) => "forwarded vote",
+        Body::AcceptorReply(_) | Body::Witnessed(_) => "accepted",
+        Body::Forwarded(_) | Body::Proposed(_) => "forwarded vote",
         Body::Failure(_) => "failure",
         _ => "done",
     }

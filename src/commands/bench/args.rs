@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use cornus_bench::load::{Pace, Variant};
 use cornus_bench::local;
-use cornus_bench::workload::{BankSettings, Distribution, Properties, RunProperties, Spec, TpccSettings};
+use cornus_bench::workload::{
+    BankSettings, CounterSettings, Distribution, Properties, RunProperties, Spec, TpccSettings,
+};
 use cornus_commit::Protocol;
 use cornus_net::Topology;
 use cornus_net::config::parse_duration;
@@ -26,6 +28,8 @@ pub enum Workload {
     Tpcc,
     /// Transfers, then the total
     Bank,
+    /// Adds to one hot key, or with --rows to several, all on partition 0
+    Counter,
     /// log_once of 1 KB on fresh slots, with no compute nodes
     Log,
     /// The baseline for `log`: plain put-if-absent on the etcd at --backend
@@ -79,7 +83,7 @@ struct Data {
     /// A YCSB property
     #[arg(short = 'p', value_name = "KEY=VALUE")]
     properties: Vec<String>,
-    /// Rows on each partition [default: 102400 for ycsb, 1000 for bank]
+    /// Rows on each partition [default: 102400 for ycsb, 1000 for bank], or counters [default: 1]
     #[arg(long, value_name = "N")]
     rows: Option<u32>,
     /// The chance that an operation, transfer, payment or order line is remote [default: the workload's]
@@ -143,27 +147,27 @@ pub struct Shape {
 impl Args {
     /// Refuses an option that the workload would ignore.
     pub fn check(&self) -> anyhow::Result<()> {
-        use Workload::{Bank, Log, Tpcc, Ycsb};
+        use Workload::{Bank, Counter, Log, Tpcc, Ycsb};
         let (data, shape) = (&self.data, &self.shape);
         let options: [(&str, bool, &[Workload]); 18] = [
             ("-P", !data.files.is_empty(), &[Ycsb]),
             ("-p", !data.properties.is_empty(), &[Ycsb]),
             ("--ycsb-output", self.ycsb_output, &[Ycsb]),
-            ("--rows", data.rows.is_some(), &[Ycsb, Bank]),
+            ("--rows", data.rows.is_some(), &[Ycsb, Bank, Counter]),
             ("--theta", data.theta.is_some(), &[Ycsb, Bank]),
             ("--remote", data.remote.is_some(), &[Ycsb, Tpcc, Bank]),
             ("--warehouses", data.warehouses.is_some(), &[Tpcc]),
             ("--scale", data.scale.is_some(), &[Tpcc]),
-            ("--early-release", self.early_release, &[Ycsb, Tpcc, Bank]),
-            ("--separate-execution", self.as_published.separate_execution, &[Ycsb, Tpcc, Bank]),
-            ("--no-wait", self.as_published.no_wait, &[Ycsb, Tpcc, Bank]),
-            ("--store-rtt", shape.store_rtt.is_some(), &[Ycsb, Tpcc, Bank]),
-            ("--bandwidth, --jitter or --loss", self.quality.is_given(), &[Ycsb, Tpcc, Bank, Log]),
-            ("--replicas", shape.replicas.is_some(), &[Ycsb, Tpcc, Bank, Log]),
-            ("--hosts", self.hosts.is_given(), &[Ycsb, Tpcc, Bank, Log]),
-            ("--protocol", !self.protocol.is_empty(), &[Ycsb, Tpcc, Bank, Log]),
-            ("--config or --nodes", self.config.is_some() || shape.nodes.is_some(), &[Ycsb, Tpcc, Bank, Log]),
-            ("--rtt or --topology", shape.rtt.is_some() || shape.topology.is_some(), &[Ycsb, Tpcc, Bank, Log]),
+            ("--early-release", self.early_release, &[Ycsb, Tpcc, Bank, Counter]),
+            ("--separate-execution", self.as_published.separate_execution, &[Ycsb, Tpcc, Bank, Counter]),
+            ("--no-wait", self.as_published.no_wait, &[Ycsb, Tpcc, Bank, Counter]),
+            ("--store-rtt", shape.store_rtt.is_some(), &[Ycsb, Tpcc, Bank, Counter]),
+            ("--bandwidth, --jitter or --loss", self.quality.is_given(), &[Ycsb, Tpcc, Bank, Counter, Log]),
+            ("--replicas", shape.replicas.is_some(), &[Ycsb, Tpcc, Bank, Counter, Log]),
+            ("--hosts", self.hosts.is_given(), &[Ycsb, Tpcc, Bank, Counter, Log]),
+            ("--protocol", !self.protocol.is_empty(), &[Ycsb, Tpcc, Bank, Counter, Log]),
+            ("--config or --nodes", self.config.is_some() || shape.nodes.is_some(), &[Ycsb, Tpcc, Bank, Counter, Log]),
+            ("--rtt or --topology", shape.rtt.is_some() || shape.topology.is_some(), &[Ycsb, Tpcc, Bank, Counter, Log]),
         ];
         match options.iter().find(|(_, given, workloads)| *given && !workloads.contains(&self.workload)) {
             Some((name, ..)) => Err(wrong_call(format_args!("{name} does not apply to this workload"))),
@@ -241,6 +245,11 @@ impl Args {
                 bank.remote = data.remote.unwrap_or(bank.remote);
                 bank.theta = data.theta.unwrap_or(bank.theta);
                 Spec::Bank(bank)
+            }
+            Workload::Counter => {
+                let mut counter = CounterSettings::default();
+                counter.rows = data.rows.unwrap_or(counter.rows);
+                Spec::Counter(counter)
             }
             Workload::Log | Workload::Etcd => Spec::Log,
         };

@@ -11,8 +11,9 @@ use crate::binary::{Row, base64_unless_text, text};
 pub struct Session {
     client: Client,
     open: Option<Transaction>,
-    /// That of the open transaction, or of the last.
+    /// What the open transaction, or the last, has asked for, and what runs it.
     protocol: Protocol,
+    running: Protocol,
 }
 
 #[derive(Serialize)]
@@ -29,6 +30,9 @@ pub struct Answer {
     pub outcome: Outcome,
     /// `None` if a wrong line began no transaction.
     pub id: Option<String>,
+    /// The one that ran it. `None` if it was not sent.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    protocol: Option<&'static str>,
     #[serde(flatten)]
     results: Results,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -68,13 +72,20 @@ impl Results {
 
 impl Answer {
     pub fn aborted(id: Option<String>, ops: usize, reason: String) -> Self {
-        Self { outcome: Outcome::Aborted, id, results: Results::nulls(ops), reason: Some(reason), failed_op: None }
+        Self {
+            outcome: Outcome::Aborted,
+            id,
+            protocol: None,
+            results: Results::nulls(ops),
+            reason: Some(reason),
+            failed_op: None,
+        }
     }
 }
 
 impl Session {
     pub fn new(client: Client) -> Self {
-        Self { protocol: client.chosen_protocol(), client, open: None }
+        Self { protocol: client.chosen_protocol(), running: client.chosen_protocol(), client, open: None }
     }
 
     pub fn is_open(&self) -> bool {
@@ -84,7 +95,7 @@ impl Session {
     /// Refuses a protocol that the cluster lacks, or that is not the open transaction's.
     pub fn check(&self, request: &Request) -> Result<(), String> {
         match request.protocol {
-            Some(named) if self.is_open() && named != self.protocol => {
+            Some(named) if self.is_open() && named != self.protocol && named != self.running => {
                 Err(format!("the transaction began under {}, and cannot go on under {named}", self.protocol))
             }
             Some(named) => self.client.protocol(named).map(drop).map_err(|error| error.to_string()),
@@ -99,11 +110,12 @@ impl Session {
         let scans = request.scans.clone();
         let ran = self.run(request).await;
         let failed_op = ran.as_ref().err().and_then(Error::failed_op);
+        let protocol = Some(self.running.name());
         let (outcome, id, reason) = match ran {
             Ok((id, results)) => {
                 let outcome = if self.open.is_some() { Outcome::Open } else { Outcome::Committed };
                 let results = Results::found(&results, &scans);
-                return Answer { outcome, id: Some(id.to_string()), results, reason: None, failed_op };
+                return Answer { outcome, id: Some(id.to_string()), protocol, results, reason: None, failed_op };
             }
             Err(Error::Unknown { id, reason }) => (Outcome::Unknown, Some(id), reason.to_string()),
             Err(Error::Aborted { id, reason }) => (Outcome::Aborted, Some(id), reason.to_string()),
@@ -112,6 +124,7 @@ impl Session {
         Answer {
             outcome,
             id: id.map(|id| id.to_string()),
+            protocol: id.and(protocol),
             results: Results::nulls(scans.len()),
             reason: Some(reason),
             failed_op,
@@ -142,6 +155,7 @@ impl Session {
             None => {
                 self.protocol = protocol.unwrap_or(self.client.chosen_protocol());
                 let client = self.client.protocol(self.protocol)?;
+                self.running = client.protocol_for(&ops, commit);
                 if commit {
                     return client.run(ops).await.map(|done| (done.id, done.results));
                 }

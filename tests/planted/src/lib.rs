@@ -48,6 +48,38 @@ pub enum Bug {
     YesOmitsReadLocks,
     /// Rule 15: an older transaction waits for a younger that may be waiting for it.
     YoungerNeverGivesWay,
+    /// Rule 11: a yes in line promises its adds by the rows alone, whatever else stands in line.
+    EscrowIgnoresLine,
+    /// Rule 10: a transaction in line runs before the other partitions have closed its time.
+    RunsBeforeOthersKnow,
+    /// Rule 10: it waits only for its own participants, and not for those of the transactions ahead of it.
+    OnlyParticipantsAsked,
+    /// Rule 10: a transaction of one partition passes an earlier one whose place is not known yet.
+    LoneTakesStampAtOnce,
+    /// Rule 7: a new owner proposes times that an earlier one had closed.
+    SuccessorForgetsClosedTime,
+    /// Rule 9: a checkpoint holds rows that logged operations changed after its cut.
+    OperationsReplayedTwice,
+    /// Rule 9: a decision replaces a yes whose proposal another participant may still need.
+    ProposalDroppedEarly,
+    /// Rule 10: an inquiry reports a commit that has not run anywhere, and can still be passed.
+    CommitToldBeforeItRuns,
+    /// Rule 15: a transaction that locks waits for one in line that may be waiting for it.
+    LineNeverGivesWay,
+    /// Rule 15: transactions join a line past an older one that waits for its lock, and starve it.
+    LinePassesClaims,
+    /// Rule 12: owners hear of a commit, and free its locks, before their votes are durable.
+    FastAnswerFreesLocks,
+    /// Rule 1: a coordinator acts on a refusal that the next owner may overturn.
+    RefusalNotDurable,
+    /// Rule 3: anyone may close a slot whose transaction may have been answered already.
+    TerminatorIgnoresIntents,
+    /// Rule 7: a new owner refuses the intents that its predecessor may have agreed to.
+    SuccessorDropsIntents,
+    /// Rule 2: acceptors hold intents that conflict, so a new owner cannot tell which came first.
+    IntentsMayConflict,
+    /// Rule 12: an intent counts as safe once a majority of the acceptors has it.
+    FastQuorumIsMajority,
 }
 
 impl Bug {
@@ -73,23 +105,49 @@ impl Bug {
         Self::ReadPromiseBroken,
         Self::YesOmitsReadLocks,
         Self::YoungerNeverGivesWay,
+        Self::EscrowIgnoresLine,
+        Self::RunsBeforeOthersKnow,
+        Self::OnlyParticipantsAsked,
+        Self::LoneTakesStampAtOnce,
+        Self::SuccessorForgetsClosedTime,
+        Self::OperationsReplayedTwice,
+        Self::ProposalDroppedEarly,
+        Self::CommitToldBeforeItRuns,
+        Self::LineNeverGivesWay,
+        Self::LinePassesClaims,
+        Self::FastAnswerFreesLocks,
+        Self::RefusalNotDurable,
+        Self::TerminatorIgnoresIntents,
+        Self::SuccessorDropsIntents,
+        Self::IntentsMayConflict,
+        Self::FastQuorumIsMajority,
     ];
 
     /// The number of the rule that it breaks.
     pub const fn rule(self) -> u32 {
         match self {
-            Self::YesOmitsParticipants => 2,
-            Self::AbortOverwrites => 3,
+            Self::RefusalNotDurable => 1,
+            Self::YesOmitsParticipants | Self::IntentsMayConflict => 2,
+            Self::AbortOverwrites | Self::TerminatorIgnoresIntents => 3,
             Self::TerminationSkipsCoordinator => 4,
             Self::ErrorMeansAbort => 5,
             Self::ReadersDoNotVote | Self::ReadPromiseBroken => 6,
-            Self::StaleEpochAccepted | Self::LeaseIgnored | Self::LateAckCountsAsFresh | Self::YesOmitsReadLocks => 7,
+            Self::StaleEpochAccepted
+            | Self::LeaseIgnored
+            | Self::LateAckCountsAsFresh
+            | Self::YesOmitsReadLocks
+            | Self::SuccessorForgetsClosedTime
+            | Self::SuccessorDropsIntents => 7,
             Self::EpochLeftOpen => 8,
-            Self::TrimIgnoresPeers => 9,
-            Self::ReadsPassVotedLocks => 10,
-            Self::DependantVotesEarly => 11,
-            Self::AckWithoutSync => 12,
-            Self::YoungerNeverGivesWay => 15,
+            Self::TrimIgnoresPeers | Self::OperationsReplayedTwice | Self::ProposalDroppedEarly => 9,
+            Self::ReadsPassVotedLocks
+            | Self::RunsBeforeOthersKnow
+            | Self::OnlyParticipantsAsked
+            | Self::LoneTakesStampAtOnce
+            | Self::CommitToldBeforeItRuns => 10,
+            Self::DependantVotesEarly | Self::EscrowIgnoresLine => 11,
+            Self::AckWithoutSync | Self::FastAnswerFreesLocks | Self::FastQuorumIsMajority => 12,
+            Self::YoungerNeverGivesWay | Self::LineNeverGivesWay | Self::LinePassesClaims => 15,
             Self::CopiesAreBelieved | Self::AbortIgnoresCopies => 16,
             Self::FloorFollowsOwnClock => 17,
             Self::AcceptorStaysLeftOut => 18,

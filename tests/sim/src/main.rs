@@ -1,14 +1,15 @@
 //! Runs the simulation for many seeds, replays one, or hunts the planted bugs.
 
+mod hunt;
+
 use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::io::{self, Write};
 use std::num::NonZero;
 use std::ops::Range;
-use std::process::{Command, ExitCode, Stdio};
+use std::process::ExitCode;
 
 use clap::Parser;
-use cornus_planted::Bug;
 use cornus_sim::{Tally, Violation, simulate};
 use parking_lot::Mutex;
 
@@ -46,7 +47,7 @@ fn main() -> io::Result<ExitCode> {
     let passed = match Call::parse() {
         Call::Seeds { count, from, keep_going } => run_seeds(from..from.saturating_add(count), keep_going)?,
         Call::Replay { seed } => replay(seed),
-        Call::Planted { seeds } => hunt(seeds)?,
+        Call::Planted { seeds } => hunt::hunt(seeds)?,
     };
     Ok(if passed { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
@@ -116,32 +117,4 @@ fn replay(seed: u64) -> bool {
     tracing_subscriber::fmt().with_env_filter(filter).without_time().with_ansi(false).init();
     let print = |line: &str| writeln!(io::stdout(), "{line}").unwrap_or_default();
     simulate(seed, Some(Box::new(print))).inspect_err(|violation| print(&violation.to_string())).is_ok()
-}
-
-/// A process reads which bug is planted once, so each gets its own.
-fn hunt(seeds: u64) -> io::Result<bool> {
-    if !cfg!(debug_assertions) {
-        eprintln!("a release build has no planted bugs; run this without --release");
-        return Ok(false);
-    }
-    let (mut missed, mut out) = (0, io::stdout());
-    for &bug in Bug::ALL {
-        let run = |arguments: &[&str], planted: String| {
-            let mut command = Command::new(std::env::current_exe()?);
-            command.arg("seeds").args(arguments).env(cornus_planted::VARIABLE, planted).stderr(Stdio::null()).output()
-        };
-        let report = String::from_utf8_lossy(&run(&[&seeds.to_string()], format!("{bug:?}"))?.stdout).into_owned();
-        let verdict = match report.strip_prefix("seed ").and_then(|rest| rest.split_once(" failed: ")) {
-            None => Err(format!("no check failed in {seeds} seeds")),
-            Some((seed, _)) if !run(&["1", "--from", seed], String::new())?.status.success() => {
-                Err(format!("seed {seed} fails without it too"))
-            }
-            Some((seed, cause)) => Ok(format!("seed {seed}: {:.140}", cause.lines().next().unwrap_or_default())),
-        };
-        missed += usize::from(verdict.is_err());
-        let verdict = verdict.map_or_else(|why| format!("MISSED: {why}"), |how| format!("caught by {how}"));
-        writeln!(out, "rule {:>2} {bug:?} {verdict}", bug.rule())?;
-    }
-    writeln!(out, "planted: {} passed, {missed} failed", Bug::ALL.len() - missed)?;
-    Ok(missed == 0)
 }

@@ -69,10 +69,12 @@ impl Scene {
             async move { within(Duration::MAX, async || client.clone()?.run(get.clone()).await).await }
         };
         let served = || try_join_all(keys.iter().zip(&cluster.compute).skip(1).map(read));
-        let limit = if protocol.blocks() { self.downtime } else { patience(cluster) };
+        // The coordinator's partition takes part, and only its owner can settle an intent.
+        let may_block = protocol.blocks() || protocol.is_witnessed();
+        let limit = if may_block { self.downtime } else { patience(cluster) };
         let blocked = tokio::time::timeout(limit, served()).await.is_err();
         let down = killed.elapsed();
-        ensure!(!blocked || protocol.blocks(), "under {protocol} the keys are still locked after {limit:?}");
+        ensure!(!blocked || may_block, "under {protocol} the keys are still locked after {limit:?}");
         tell(if blocked {
             "the keys are still locked; restarting the coordinator"
         } else {
@@ -100,9 +102,11 @@ impl Scene {
     async fn strand(&self, client: &Client, protocol: Protocol, keys: &[String]) -> Result<TxnId> {
         let (cluster, puts) = (self.local.cluster(), |value| keys.iter().map(move |key| Op::put(key, value)));
         insist(client, &puts("old").collect::<Vec<_>>()).await?;
+        // Some protocols take only whole transactions.
+        let is_whole = !protocol.carries_everything();
         let opened = within(patience(cluster), async || {
             let mut txn = client.begin().await;
-            txn.execute(puts("new")).await.map(|_| txn)
+            if is_whole { Ok(txn) } else { txn.execute(puts("new")).await.map(|_| txn) }
         });
         let txn = opened.await?;
         let id = txn.id();
@@ -123,7 +127,7 @@ impl Scene {
         };
         tokio::select! {
             arrived = arrived => arrived?,
-            ended = txn.commit() => bail!("the commit ended before the coordinator could be killed: {:?}", ended.map(drop)),
+            ended = txn.commit_with(puts("new").filter(|_| is_whole)) => bail!("the commit ended before the coordinator could be killed: {:?}", ended.map(drop)),
         }
         if self.silent {
             cluster.nodes().for_each(|node| self.network.cut(COORDINATOR, &node.name));
@@ -137,7 +141,11 @@ impl Scene {
     /// to trace `next`.
     async fn requests_seen(&self, next: Option<TxnId>, protocol: Protocol) -> Result<usize> {
         let cluster = self.local.cluster();
-        let labels: &[_] = if protocol.asks_for_votes() { &["vote request"] } else { &["log once", "accept"] };
+        let labels: &[_] = match () {
+            () if !protocol.carries_everything() => &["execute"],
+            () if protocol.asks_for_votes() => &["vote request"],
+            () => &["log once", "accept"],
+        };
         let running = cluster.nodes().filter(|node| self.local.pid(&node.name).is_some());
         let traces = running.map(|node| {
             within(patience(cluster), async || {

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use cornus_commit::{Decision, Partition};
 use cornus_proto::txn_message::Kind;
-use cornus_proto::{TxnId, TxnMessage};
+use cornus_proto::{LineMessage, TxnId, TxnMessage, line_message};
 use recovering::Recovery;
 
 use super::message::{Sender, Writer};
@@ -17,7 +17,7 @@ use super::stage::Stage;
 use super::{Address, Body, Cast, Epoch, FIRST_EPOCH, Message, Txn};
 use crate::Moment;
 use crate::coordinator::Run;
-use crate::shard::{Reason, Shard, Tickets};
+use crate::shard::{Ceilings, Reason, Shard, Tickets};
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Owner {
@@ -32,6 +32,8 @@ pub struct Owner {
     /// The leases that have run out on its clock.
     lapses: BTreeSet<(Partition, Epoch)>,
     has_checkpointed: bool,
+    /// A ceiling, which a host tries to store until it has.
+    storing: Option<u64>,
     stage: Stage,
     cast: Arc<Cast>,
 }
@@ -51,9 +53,20 @@ enum Session {
         /// Those that have yet to confirm.
         unconfirmed: BTreeSet<Partition>,
         may_log_for: Vec<Partition>,
+        /// If the client has been answered early.
+        told: Option<Told>,
     },
-    /// What the client was told, where `None` is "unknown", and what it read in each partition.
-    Answered(Option<Decision>, Vec<Bytes>),
+    Answered(Told),
+}
+
+/// What a client was told, where `None` is "unknown", and what it read in each partition.
+type Told = (Option<Decision>, Vec<Bytes>);
+
+/// Among the steps that an owner has had: a call that it may keep, and so must not get twice either.
+const AWAIT_RUN: u32 = u32::MAX;
+
+fn awaits_run(kind: &Kind) -> bool {
+    matches!(kind, Kind::Line(LineMessage { kind: Some(line_message::Kind::AwaitRun(_)) }))
 }
 
 impl Session {
@@ -81,7 +94,8 @@ impl Owner {
             .filter(|_| cast.has_tickets)
             .map(|plan| format!("{}{}", Tickets::PREFIX, plan.coordinator));
         let tickets = Tickets::stored(names.collect(), Moment::ZERO).expect("they are well named");
-        let shard = Shard::new(partition, FIRST_EPOCH, rows, floor, tickets, seen);
+        let ceilings = Ceilings::stored(&[Cast::ceiling()]).expect("it is well named");
+        let shard = Shard::new(partition, FIRST_EPOCH, rows, floor, tickets, seen).with_ceilings(ceilings);
         Self { duty: Duty::Serving(Box::new(shard)), ..Self::successor(cast, partition, FIRST_EPOCH) }
     }
 
@@ -99,6 +113,7 @@ impl Owner {
             executed,
             lapses,
             has_checkpointed: false,
+            storing: None,
             stage,
             cast: cast.clone(),
         }
@@ -130,7 +145,11 @@ impl Owner {
 
     /// What it told the transaction's client, where `None` is "unknown", and what that read.
     pub fn answer(&self, txn: Txn) -> Option<(Option<Decision>, &[Bytes])> {
-        let Session::Answered(answer, read) = self.sessions.get(&txn)? else { return None };
+        let (Session::Answered((answer, read)) | Session::Running { told: Some((answer, read)), .. }) =
+            self.sessions.get(&txn)?
+        else {
+            return None;
+        };
         Some((*answer, read))
     }
 
@@ -150,7 +169,7 @@ impl Owner {
     }
 
     fn may_run(&self, txn: Txn) -> bool {
-        self.coordinates(txn) && self.answer(txn).is_none()
+        self.coordinates(txn) && !matches!(self.sessions.get(&txn), Some(Session::Answered(_)))
     }
 
     fn may_hold(&self, txn: Txn) -> bool {
@@ -165,11 +184,18 @@ impl Owner {
         let is_recovering = matches!(self.duty, Duty::Recovering(_));
         (*to == self.address() || *to == Address::Node(self.partition))
             && match body {
+                Body::Step(TxnMessage {
+                    from,
+                    kind: Some(Kind::Line(LineMessage { kind: Some(line_message::Kind::Standing(standing)) })),
+                    ..
+                }) => self.has_use_for(*from, standing),
                 Body::Step(TxnMessage { txn, kind, .. }) => self.shard_wants(*txn, kind.as_ref()),
-                Body::Timeout(txn) => is_recovering || self.may_hold(*txn) || self.may_run(*txn),
+                Body::Timeout(txn) => {
+                    is_recovering || self.storing.is_some() || self.may_hold(*txn) || self.may_run(*txn)
+                }
                 Body::Forwarded(txn, ..) => self.may_hold(*txn) || self.may_run(*txn),
                 Body::Written(_, _, Writer::Shard(Reason::Machine { txn, .. })) => self.may_hold(Cast::txn(*txn)),
-                Body::Told(txn, ..) | Body::DecisionLogged(txn) => self.may_hold(*txn),
+                Body::Told(txn, ..) | Body::DecisionLogged(txn) | Body::Proposed(txn, ..) => self.may_hold(*txn),
                 Body::Lapse => !self.stage.has_lapsed,
                 Body::CheckpointDue => !self.has_checkpointed,
                 Body::Recovered { .. } | Body::Recalled(..) | Body::Lapsed(..) => is_recovering,
@@ -177,9 +203,17 @@ impl Owner {
             }
     }
 
+    fn has_use_for(&self, from: Partition, standing: &cornus_proto::Standing) -> bool {
+        let Duty::Serving(shard) = &self.duty else { return true };
+        let is_done = !self.cast.txns().any(|txn| self.may_hold(txn));
+        shard.has_use_for(from, standing) && (standing.wants_us > 0 || !is_done)
+    }
+
     fn shard_wants(&self, id: TxnId, kind: Option<&Kind>) -> bool {
         match kind {
             Some(Kind::Operations(request)) => !self.executed.contains(&(Cast::txn(id), request.execute.step)),
+            Some(kind) if awaits_run(kind) => !self.executed.contains(&(Cast::txn(id), AWAIT_RUN)),
+            Some(Kind::Line(LineMessage { kind: Some(line_message::Kind::Vote(_)) })) => self.may_hold(Cast::txn(id)),
             Some(Kind::Decision(_) | Kind::Release(_) | Kind::Signal(_) | Kind::GiveWay(_)) => {
                 self.may_hold(Cast::txn(id))
             }

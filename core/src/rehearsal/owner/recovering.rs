@@ -7,7 +7,7 @@ use super::{Duty, Owner, Session};
 use crate::coordinator::Event;
 use crate::rehearsal::message::Saved;
 use crate::rehearsal::{Address, Body, Cast, Epoch, FIRST_EPOCH, Message};
-use crate::shard::{Replay, Rows, Seen, Shard, Tickets, holds_writes_of};
+use crate::shard::{Ceilings, Replay, Rows, Seen, Shard, Tickets, holds_writes_of};
 use crate::{Moment, Surroundings};
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -17,6 +17,7 @@ pub(super) enum Recovery {
         saved: Box<Saved>,
         slots: Vec<Slot>,
         tickets: Tickets,
+        ceilings: Ceilings,
         /// It first waits out the leases from this epoch on.
         waits_for: Epoch,
         silent: Vec<Partition>,
@@ -59,11 +60,12 @@ impl Owner {
             (Recovery::Scanning, Body::Timeout(_)) => {
                 return sent.push(Body::Recover(self.epoch).between(me, Address::Log(self.partition)));
             }
-            (Recovery::Scanning, Body::Recovered { saved, slots, tickets }) => {
+            (Recovery::Scanning, Body::Recovered { saved, slots, tickets, ceilings }) => {
                 let tickets = Tickets::stored(tickets.clone(), Moment::ZERO).expect("a shard named them");
                 let (saved, slots, silent) = (Box::new(saved.clone()), slots.clone(), tickets.coordinators());
                 let waits_for = if self.cast.needs_lease(self.partition) { FIRST_EPOCH } else { self.epoch };
-                *recovery = Recovery::Recalling { saved, slots, tickets, waits_for, silent };
+                let ceilings = Ceilings::stored(ceilings).expect("a shard named them");
+                *recovery = Recovery::Recalling { saved, slots, tickets, ceilings, waits_for, silent };
             }
             (Recovery::Recalling { waits_for, .. }, Body::Lapsed(_, epoch))
                 if epoch == waits_for && *epoch < self.epoch =>
@@ -83,8 +85,8 @@ impl Owner {
         }
         match recovery {
             Recovery::Recalling { waits_for, .. } if *waits_for < self.epoch => {}
-            Recovery::Recalling { saved, slots, tickets, silent, .. } if silent.is_empty() => {
-                let shard = replay(self.partition, self.epoch, saved, slots, tickets, &self.stage);
+            Recovery::Recalling { saved, slots, tickets, ceilings, silent, .. } if silent.is_empty() => {
+                let shard = replay(self.partition, self.epoch, saved, slots, tickets, ceilings, &self.stage);
                 self.duty = Duty::Serving(Box::new(shard));
                 self.carry_out_for_shard(sent);
             }
@@ -104,6 +106,7 @@ fn replay<C: crate::shard::Caller>(
     saved: &Saved,
     slots: &[Slot],
     tickets: &Tickets,
+    ceilings: &Ceilings,
     node: &dyn Surroundings,
 ) -> Shard<C> {
     let (mut rows, mut seen, mut replay) =
@@ -112,6 +115,8 @@ fn replay<C: crate::shard::Caller>(
     saved.committed.iter().for_each(|&id| _ = seen.insert(id));
     slots.iter().for_each(|slot| replay.hear(slot.clone(), &mut seen).expect("a shard or a run wrote it"));
     let mut shard = Shard::new(partition, epoch, rows, saved.checkpoint.floor, tickets.clone(), seen);
+    shard.succeed(ceilings.clone(), node);
     replay.in_order().for_each(|logged| shard.replay(logged, node));
+    shard.end_replay(node);
     shard
 }

@@ -12,7 +12,7 @@ use crate::names::Id;
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
 pub struct Facts {
     /// By transaction.
-    pub txns: [Fate; 2],
+    pub txns: [Fate; 4],
     pub applied_twice: bool,
     /// The rows, and what committed transactions have read, are of one order of those that committed.
     pub serial: bool,
@@ -97,13 +97,23 @@ impl Facts {
         facts.recovered_commit = owners().any(|owner| owner.epoch > 1 && !owner.row().is_empty());
         facts.applied_twice =
             owners().map(Owner::row).any(|row| (1..row.len()).any(|place| row[..place].contains(&row[place])));
-        let mut order: Vec<_> = cast.txns().filter(|&txn| facts.txns[txn].committed).collect();
-        for _ in 0..2 {
-            facts.serial |= owners().all(|owner| follows(cast, &order, owner));
-            order.reverse();
-        }
+        let committed: Vec<_> = cast.txns().filter(|&txn| facts.txns[txn].committed).collect();
+        let keeps_real_time = |order: &[Txn]| {
+            let place = |wanted| order.iter().position(|&txn| txn == wanted);
+            cast.in_sequence.iter().all(|&(first, second)| place(second).is_none() || place(first) < place(second))
+        };
+        facts.serial = orders(&committed)
+            .iter()
+            .any(|order| keeps_real_time(order) && owners().all(|owner| follows(cast, order, owner)));
         facts
     }
+}
+
+fn orders(txns: &[Txn]) -> Vec<Vec<Txn>> {
+    let Some((&last, earlier)) = txns.split_last() else { return vec![Vec::new()] };
+    let with_last =
+        |order: Vec<Txn>| (0..txns.len()).map(move |place| [&order[..place], &[last], &order[place..]].concat());
+    orders(earlier).into_iter().flat_map(with_last).collect()
 }
 
 /// Whether an owner's row, and what its clients have read, are what these transactions give one after another.
@@ -128,7 +138,10 @@ impl Fate {
         let vote = |partition| log(actors, partition).vote(txn);
         let has_voted = |&participant: &Partition| {
             let slot = if plan.votes_with_decision(participant) { plan.coordinator } else { participant };
-            let has_writes = |record| matches!(wire::redo_part(record, participant), Ok(Some(_)));
+            let has_writes = |record| match plan.protocol.is_in_line() {
+                true => wire::logged_ops(record).is_ok_and(|ops| !ops.is_empty()),
+                false => matches!(wire::redo_part(record, participant), Ok(Some(_))),
+            };
             vote(slot).is_some_and(|record| has_writes(record) || !cast.writes_at(txn, participant))
         };
         let deciders = if plan.logs_decision() { &[plan.coordinator][..] } else { &plan.participants };
@@ -140,8 +153,9 @@ impl Fate {
         for actor in actors {
             let answer = match actor {
                 Actor::Owner(owner) => {
-                    // An owner that has been replaced drops its own run when it finds a copy's yes.
-                    let has_lost = cast.manner.has_copies && owner.epoch < log(actors, owner.partition).epoch;
+                    // An owner that has been replaced drops its own run when it finds a copy's yes, or its successor's.
+                    let may_run_again = cast.manner.has_copies || plan.protocol.is_witnessed();
+                    let has_lost = may_run_again && owner.epoch < log(actors, owner.partition).epoch;
                     if let Standing::Applied(decision) = owner.standing(txn)
                         && !(has_lost && decision == Decision::Abort)
                         && cast.writes_at(txn, owner.partition)
@@ -154,6 +168,16 @@ impl Fate {
                 Actor::Log(_) => None,
             };
             answer.into_iter().for_each(|decision| fate.answered.add(decision));
+        }
+        // Under the fast path the answer comes before the votes, and binds them.
+        if plan.protocol.is_witnessed() && fate.answered.commit && cast.writes(txn) {
+            let has_lost_it = |owner: &Owner| {
+                let is_current = owner.epoch == log(actors, owner.partition).epoch;
+                is_current && cast.writes_at(txn, owner.partition) && owner.standing(txn) == Standing::Unheard
+            };
+            fate.applied.abort |= actors.iter().filter_map(|actor| as_owner(actor)).any(has_lost_it);
+            fate.all_voted_yes = plan.participants.iter().all(|&slot| !log(actors, slot).has_aborted(txn));
+            fate.committed = true;
         }
         if !cast.writes(txn) {
             // It leaves nothing behind but its answer.

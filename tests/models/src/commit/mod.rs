@@ -1,6 +1,8 @@
 //! Transactions on the core's rehearsal: the node's own shards, locks, runs and inquiries.
 
 mod facts;
+mod fast_path;
+mod in_line;
 mod properties;
 mod space;
 mod tests;
@@ -61,7 +63,9 @@ impl Transactions {
     /// The actors, and what may happen to them unasked.
     fn start(&self) -> (Vec<Actor>, Vec<Message>) {
         let (cast, mut actors) = (&self.start.cast, self.start.actors.clone());
-        let mut cues: Vec<_> = cast.txns().map(|txn| Body::Commit.cue(Address::Coordinator(txn))).collect();
+        let begins_at_once = |txn: &Txn| cast.in_sequence.iter().all(|(_, second)| second != txn);
+        let mut cues: Vec<_> =
+            cast.txns().filter(begins_at_once).map(|txn| Body::Commit.cue(Address::Coordinator(txn))).collect();
         let to_all = |body: Body| cast.partitions().map(move |partition| body.clone().cue(Address::Node(partition)));
         for (index, &fault) in self.faults.iter().enumerate() {
             match fault {
@@ -154,7 +158,7 @@ impl Narrated for Transactions {
 
 impl fmt::Display for Transactions {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Cast { plans, starts_locked, manner, only_reads, .. } = &*self.start.cast;
+        let Cast { plans, starts_locked, manner, only_reads, in_sequence, leads_us, .. } = &*self.start.cast;
         let plans: Vec<_> = plans.iter().map(|plan| format!("{} on {:?}", plan.protocol, plan.participants)).collect();
         let traits = [
             (!starts_locked, ", in one request"),
@@ -162,6 +166,8 @@ impl fmt::Display for Transactions {
             (manner.separate_execution, ", executed first"),
             (manner.no_wait, ", no-wait"),
             (manner.early_release, ", released early"),
+            (!in_sequence.is_empty(), ", some in sequence"),
+            (!leads_us.is_empty(), ", with wrong clocks"),
             (manner.has_copies, ", with copies"),
         ];
         let traits: String = traits.iter().filter(|(holds, _)| *holds).map(|(_, words)| *words).collect();

@@ -30,12 +30,17 @@ fn in_one_request(protocol: Protocol, participants: &[Partition], has_copies: bo
     Cast { starts_locked: false, manner: Manner { has_copies, ..Manner::default() }, ..plan(protocol, participants) }
 }
 
+/// The others take only whole transactions in one request.
+fn lockers() -> impl Iterator<Item = Protocol> {
+    Protocol::ALL.iter().copied().filter(|protocol| protocol.carries_everything())
+}
+
 fn riders() -> impl Iterator<Item = Protocol> {
-    Protocol::ALL.iter().copied().filter(|protocol| protocol.asks_for_votes())
+    lockers().filter(|protocol| protocol.asks_for_votes())
 }
 
 fn check_all(always: &[Case], large: &[Case]) {
-    for &protocol in Protocol::ALL {
+    for protocol in lockers() {
         for (participants, faults) in always.iter().chain(if is_large() { large } else { &[] }) {
             check(Transactions::new(plan(protocol, participants), faults));
         }
@@ -44,7 +49,7 @@ fn check_all(always: &[Case], large: &[Case]) {
 
 #[test]
 fn two_transactions_in_conflict_are_serial_and_never_deadlock() {
-    for &protocol in Protocol::ALL {
+    for protocol in lockers() {
         check(Transactions::new(rivals(protocol, protocol, false), &[]));
         check(Transactions::new(rivals(protocol, Protocol::DIRECT, false), &[]));
         let as_published = Manner { separate_execution: true, no_wait: true, ..Manner::default() };
@@ -57,7 +62,7 @@ fn two_transactions_in_conflict_are_serial_and_never_deadlock() {
 
 #[test]
 fn two_transactions_in_conflict_are_serial_though_one_times_out() {
-    for &protocol in Protocol::ALL {
+    for protocol in lockers() {
         check(Transactions::new(rivals(protocol, Protocol::CORNUS, true), &[TIMEOUTS]));
         if is_large() || protocol == Protocol::CORNUS {
             check(Transactions::new(rivals(protocol, Protocol::CORNUS, false), &[TIMEOUTS]));

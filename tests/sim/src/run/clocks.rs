@@ -16,6 +16,13 @@ pub(super) async fn mislead(bed: &Testbed, clients: &[Arc<Machine>], time: Durat
     let machines: Vec<_> = bed.machines().chain(clients).collect();
     let (end, mut one_at_a_time) = (world.now() + time, true);
     if !world.one_in(3) {
+        // Too little for any node to notice, and enough to upset an order that rests on clocks.
+        if world.one_in(2) {
+            machines.iter().for_each(|machine| machine.set_clock_error_us(world.up_to(unit).as_micros() as i64));
+            world.count("clocks apart");
+            env::sleep(time).await;
+            machines.iter().for_each(|machine| machine.set_clock_error_us(0));
+        }
         return one_at_a_time;
     }
     while world.now() < end {

@@ -63,6 +63,7 @@ fn notable(body: &Body) -> Option<&'static str> {
             _ => return None,
         },
         Body::Acceptor(call) if matches!(call.call, Some(acceptor_call::Call::Prepare(_))) => "Paxos prepares",
+        Body::Witnessed(_) => "closes that meet an intent",
         Body::Step(step) => match step.kind.as_ref()? {
             txn_message::Kind::Ask(_) => "cooperative terminations",
             txn_message::Kind::Operations(request) => match request.then.as_ref()? {
@@ -72,6 +73,11 @@ fn notable(body: &Body) -> Option<&'static str> {
             },
             txn_message::Kind::Refusal(_) => "votes refused",
             txn_message::Kind::GiveWay(_) => "requests to give way",
+            txn_message::Kind::Line(line) => match line.kind.as_ref()? {
+                cornus_proto::line_message::Kind::Standing(_) => "standings",
+                cornus_proto::line_message::Kind::AwaitRun(_) => "questions whether it has run",
+                cornus_proto::line_message::Kind::Vote(_) => return None,
+            },
             txn_message::Kind::Busy(_) => "long waits",
             _ => return None,
         },

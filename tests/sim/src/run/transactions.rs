@@ -27,8 +27,14 @@ impl Transactions {
     pub(super) fn new(bed: &Testbed) -> Self {
         let world = &bed.world;
         // Most runs mix them all. Some have few, so that those meet each other often.
-        let protocols =
-            if world.one_in(3) { (0..2).map(|_| world.pick(Protocol::ALL)).collect() } else { Protocol::ALL.to_vec() };
+        let whole: Vec<_> = Protocol::ALL.iter().copied().filter(|protocol| !protocol.carries_everything()).collect();
+        let protocols = match world.below(12) {
+            0..3 => (0..2).map(|_| world.pick(Protocol::ALL)).collect(),
+            // These have the most code of their own.
+            3..5 => vec![world.pick(&whole)],
+            5..7 => [&whole[..], &whole, &[world.pick(Protocol::ALL)]].concat(),
+            _ => Protocol::ALL.to_vec(),
+        };
         let (lists, early_in_four) = (Lists::new(bed, world.pick(&[1, 2, 4, 8, 16])), world.pick(&[0, 0, 0, 1, 2, 4]));
         world.note(format_args!("{} lists, {protocols:?}, {early_in_four} in 4 release early", lists.count()));
         let (published_in_four, pads) = (world.pick(&[0, 0, 1, 3]), world.one_in(6));
@@ -51,12 +57,12 @@ impl Transactions {
         }
         let committed = match world.below(12) {
             0 => return self.ask_about_any(&client).await,
-            1..=3 => self.read(&client, &self.actions(None)).await.is_ok(),
+            1..=3 => self.read(&client, &self.actions(None)).await.ok().map(|(_, ran_under)| ran_under),
             4..=8 => self.read_write(&client, 0).await,
             _ => self.read_write(&client, 1 + world.below(2)).await,
         };
-        if committed {
-            world.count(protocol.name());
+        if let Some(ran_under) = committed {
+            world.count(ran_under.name());
         }
     }
 
@@ -113,26 +119,26 @@ impl Transactions {
         error
     }
 
-    async fn read(&self, client: &Client, actions: &[Action]) -> Result<Vec<Access>, Error> {
+    async fn read(&self, client: &Client, actions: &[Action]) -> Result<(Vec<Access>, Protocol), Error> {
         let attempt = self.history.lock().begin(None, self.bed.world.now());
         let read = client.run(self.ops(actions)).await.map_err(|error| self.check_blame(attempt, actions, error))?;
         let accesses = self.record(attempt, actions, read.results);
         self.lists.remember(&accesses);
         self.history.lock().answered_committed(attempt);
-        Ok(accesses)
+        Ok((accesses, read.protocol))
     }
 
     /// A transaction with this many steps before the one that commits.
-    async fn read_write(&self, client: &Client, steps: usize) -> bool {
+    async fn read_write(&self, client: &Client, steps: usize) -> Option<Protocol> {
         let world = &self.bed.world;
         let txn = client.begin().await;
         let attempt = self.history.lock().begin(Some(txn.id()), world.now());
         match self.drive(attempt, txn, steps).await {
-            Ok(true) => {
+            Ok(Some(ran_under)) => {
                 self.history.lock().answered_committed(attempt);
-                return true;
+                return Some(ran_under);
             }
-            Ok(false) | Err(Error::Aborted { .. }) => {
+            Ok(None) | Err(Error::Aborted { .. }) => {
                 world.count("aborted");
                 self.history.lock().learn(attempt, Outcome::Aborted);
             }
@@ -141,21 +147,21 @@ impl Transactions {
                 let _ = self.ask(client, attempt).await;
             }
         }
-        false
+        None
     }
 
-    /// Whether it committed.
-    async fn drive(&self, attempt: usize, mut txn: Transaction, steps: usize) -> Result<bool, Error> {
+    /// If it committed, the protocol that ran it.
+    async fn drive(&self, attempt: usize, mut txn: Transaction, steps: usize) -> Result<Option<Protocol>, Error> {
         let world = &self.bed.world;
         for _ in 0..steps {
             let actions = self.actions(Some(attempt));
             let results = txn.execute(self.ops(&actions)).await;
             self.record(attempt, &actions, results.map_err(|error| self.check_blame(attempt, &actions, error))?);
             match world.below(40) {
-                0 => return Ok(false),
+                0 => return Ok(None),
                 1 => {
                     txn.roll_back().await;
-                    return Ok(false);
+                    return Ok(None);
                 }
                 2 => env::sleep(world.up_to(self.bed.cluster.timers.txn_lifetime * 3 / 2)).await,
                 3..16 => env::sleep(world.up_to(self.bed.cluster.timers.unit() * 4)).await,
@@ -164,8 +170,9 @@ impl Transactions {
         }
         let actions = if steps > 0 && world.one_in(2) { Vec::new() } else { self.actions(Some(attempt)) };
         let committed = txn.commit_with(self.ops(&actions)).await;
-        self.record(attempt, &actions, committed.map_err(|error| self.check_blame(attempt, &actions, error))?.results);
-        Ok(true)
+        let committed = committed.map_err(|error| self.check_blame(attempt, &actions, error))?;
+        self.record(attempt, &actions, committed.results);
+        Ok(Some(committed.protocol))
     }
 
     /// Asks about a transaction that may be long gone, or still on its way.
@@ -195,7 +202,7 @@ impl Transactions {
     }
 
     pub(super) async fn read_everything(&self, client: &Client) -> Result<BTreeMap<usize, Vec<Element>>, String> {
-        let accesses = self.read(client, &[Action::ScanAll]).await.map_err(|error| error.to_string())?;
+        let (accesses, _) = self.read(client, &[Action::ScanAll]).await.map_err(|error| error.to_string())?;
         let contents = |access| if let Access::Read { list, seen } = access { Some((list, seen)) } else { None };
         Ok(accesses.into_iter().filter_map(contents).collect())
     }

@@ -136,14 +136,19 @@ fn row<Pick: FnMut(&Message) -> bool + Send + 'static>(
     when: impl Fn(Protocol) -> (&'static str, Crash, Pick),
     expected: impl Fn(Protocol) -> Survivors,
 ) {
-    for &protocol in Protocol::ALL {
+    for protocol in lockers() {
         crash(ms(20), protocol, when(protocol), expected(protocol));
     }
 }
 
+/// The others have no commit apart from their operations, and have scenarios of their own.
+fn lockers() -> impl Iterator<Item = Protocol> {
+    Protocol::ALL.iter().copied().filter(|protocol| protocol.carries_everything())
+}
+
 /// An implicit yes is neither asked for nor logged, so some rows do not arise.
 fn with_votes() -> impl Iterator<Item = Protocol> {
-    Protocol::ALL.iter().copied().filter(|&protocol| protocol != Protocol::IMPLICIT_YES)
+    lockers().filter(|&protocol| protocol != Protocol::IMPLICIT_YES)
 }
 
 fn row_with_votes<Pick: FnMut(&Message) -> bool + Send + 'static>(

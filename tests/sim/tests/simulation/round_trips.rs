@@ -28,9 +28,42 @@ const DELAYS: [(Protocol, [u64; 2], [u64; 2]); 14] = [
     (Protocol::EASY_COMMIT, [6, 4], [4, 2]),
 ];
 
+/// For those that take only whole transactions: the message delays of a write, and of a read.
+const WHOLE: [(Protocol, u64, u64); 2] = [(Protocol::ORDERED, 4, 4), (Protocol::MDCC_FAST, 2, 2)];
+
+#[test]
+fn a_whole_transaction_takes_two_round_trips_in_line_and_one_on_the_fast_path() {
+    for replicas in [1, 3, 5, 7] {
+        on(Layout::new(replicas, 3, ms(2 * ONE_WAY_MS)), async |bed| {
+            for (protocol, write_delays, read_delays) in WHOLE {
+                let client = client(bed, "c0", protocol);
+                // A partition's first time in line also stores a ceiling.
+                client.run(increments(bed, &[0, 1, 2])).await.unwrap();
+                for partitions in [&[0, 1][..], &[1, 2], &[0, 1, 2]] {
+                    env::sleep(ms(600)).await;
+                    let whole = client.run(increments(bed, partitions)).await.unwrap();
+                    let case = format!("{protocol}, {replicas} replicas, partitions {partitions:?}");
+                    let took = whole.execute + whole.prepare + whole.commit;
+                    assert_eq!(
+                        (whole.protocol, took.as_millis() as u64),
+                        (protocol, write_delays * ONE_WAY_MS),
+                        "{case}"
+                    );
+
+                    env::sleep(ms(600)).await;
+                    let read =
+                        client.run(partitions.iter().map(|&partition| Op::get(bed.key_on(partition)))).await.unwrap();
+                    assert!(read.execute + read.prepare + read.commit < ms(read_delays * ONE_WAY_MS + 1), "{case}");
+                }
+            }
+        });
+    }
+}
+
 #[test]
 fn every_protocol_takes_exactly_its_message_delays() {
-    assert_eq!(DELAYS.map(|(protocol, ..)| protocol), Protocol::ALL);
+    let named = DELAYS.iter().map(|(protocol, ..)| protocol).chain(WHOLE.iter().map(|(protocol, ..)| protocol));
+    assert!(named.eq(Protocol::ALL));
     for replicas in [1, 3, 5, 7] {
         on(Layout::new(replicas, 3, ms(2 * ONE_WAY_MS)), async |bed| {
             for (protocol, replicated, alone) in DELAYS {

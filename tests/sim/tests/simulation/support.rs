@@ -1,5 +1,6 @@
 //! What the scenarios share.
 
+use std::cell::Cell;
 use std::time::Duration;
 
 use cornus_client::{Client, Committed, Error, Op, Protocol, TxnId};
@@ -9,6 +10,7 @@ use cornus_proto::txn_request::Then;
 use cornus_proto::{Body, TxnRequest};
 use cornus_sim::world::{Message, World};
 use cornus_sim::{Layout, Testbed};
+use futures::future::join_all;
 use tokio::sync::oneshot;
 
 /// Longer than anything takes at the default timers.
@@ -116,4 +118,31 @@ pub fn at_message(
         false
     });
     async { env::timeout(AMPLE, when).await.expect("the awaited message is sent").unwrap() }
+}
+
+const CLIENTS: usize = 12;
+pub const COORDINATORS: [&str; 3] = ["c0", "c1", "c2"];
+
+/// Clients sit beside their coordinators.
+pub fn across_regions(scenario: impl AsyncFnOnce(&Testbed)) {
+    on(Layout::new(3, 3, ms(60)), async |bed| {
+        for (from, to) in COORDINATORS.iter().flat_map(|&name| [("observer", name), (name, "observer")]) {
+            bed.network.route(from, to).set_delay(Duration::from_micros(50));
+        }
+        scenario(bed).await;
+    });
+}
+
+/// Each client makes attempts until the time is up. Gives each one's commits, and all attempts.
+pub async fn contend(bed: &Testbed, time: Duration, attempt: impl AsyncFn(usize) -> bool) -> (Vec<u64>, u64) {
+    let (end, attempts) = (bed.world.now() + time, Cell::new(0));
+    let work = async |number| {
+        let mut commits = 0;
+        while bed.world.now() < end {
+            attempts.update(|count| count + 1);
+            commits += u64::from(attempt(number).await);
+        }
+        commits
+    };
+    (join_all((0..CLIENTS).map(work)).await, attempts.get())
 }

@@ -1,44 +1,18 @@
 //! Conflicts are settled by age. The figures are on virtual time, so they are exact for this code.
 
-use std::cell::Cell;
 use std::time::Duration;
 
 use cornus_client::{Error, FailureKind, Op, Protocol};
 use cornus_net::env;
 use cornus_proto::txn_reply::Outcome as Said;
 use cornus_proto::txn_request::Then;
+use cornus_sim::Layout;
 use cornus_sim::world::Pace;
-use cornus_sim::{Layout, Testbed};
 use futures::future::join_all;
 
-use crate::support::{call, client, counters, first_step, increments, ms, on, settles};
-
-const CLIENTS: usize = 12;
-const COORDINATORS: [&str; 3] = ["c0", "c1", "c2"];
-
-/// Clients sit beside their coordinators.
-fn across_regions(scenario: impl AsyncFnOnce(&Testbed)) {
-    on(Layout::new(3, 3, ms(60)), async |bed| {
-        for (from, to) in COORDINATORS.iter().flat_map(|&name| [("observer", name), (name, "observer")]) {
-            bed.network.route(from, to).set_delay(Duration::from_micros(50));
-        }
-        scenario(bed).await;
-    });
-}
-
-/// Each client makes attempts until the time is up. Gives each one's commits, and all attempts.
-async fn contend(bed: &Testbed, time: Duration, attempt: impl AsyncFn(usize) -> bool) -> (Vec<u64>, u64) {
-    let (end, attempts) = (bed.world.now() + time, Cell::new(0));
-    let work = async |number| {
-        let mut commits = 0;
-        while bed.world.now() < end {
-            attempts.update(|count| count + 1);
-            commits += u64::from(attempt(number).await);
-        }
-        commits
-    };
-    (join_all((0..CLIENTS).map(work)).await, attempts.get())
-}
+use crate::support::{
+    COORDINATORS, across_regions, call, client, contend, counters, first_step, increments, ms, on, settles,
+};
 
 fn assert_fair(case: &str, commits: &[u64]) {
     let (fewest, most) = (commits.iter().min().unwrap(), commits.iter().max().unwrap());

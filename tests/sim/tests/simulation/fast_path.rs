@@ -1,0 +1,79 @@
+//! `mdcc-fast`. `c0` coordinates, and partition 1's owner is lost with nothing of its own on any disk.
+
+use cornus_client::{Op, Outcome, Protocol};
+use cornus_net::env;
+use cornus_sim::{Layout, Testbed};
+
+use crate::support::{AMPLE, client, counters_within, increments, ms, numbers, on, settles};
+
+fn cut_from_storage(bed: &Testbed, name: &str, replicas: &[&str]) {
+    replicas.iter().for_each(|replica| bed.network.route(name, replica).cut());
+}
+
+fn replace_owner(bed: &Testbed) {
+    bed.machine("c1").cut_power();
+    bed.storage_names().into_iter().for_each(|replica| bed.network.route("c1", replica).mend());
+    bed.start("c1");
+}
+
+#[test]
+fn an_answer_outlives_its_owner_whose_vote_never_left_and_any_one_replica() {
+    for lost in ["s0", "s1", "s2"] {
+        on(Layout::new(3, 3, ms(20)), async |bed| {
+            let client = client(bed, "c0", Protocol::MDCC_FAST);
+            cut_from_storage(bed, "c1", &bed.storage_names());
+            let committed = client.run(increments(bed, &[1, 2])).await.unwrap();
+            assert_eq!((numbers(&committed), committed.prepare), (vec![1, 1], ms(20)));
+            bed.storage_names().into_iter().for_each(|replica| bed.machine(replica).cut_power());
+            bed.storage_names().into_iter().filter(|&replica| replica != lost).for_each(|replica| bed.start(replica));
+            replace_owner(bed);
+            assert_eq!(counters_within(bed, AMPLE, &client, &[1, 2]).await, [1, 1]);
+            assert_eq!(client.outcome(committed.id).await.unwrap(), Outcome::Committed);
+        });
+    }
+}
+
+#[test]
+fn nobody_is_answered_early_while_one_acceptor_lacks_the_intent() {
+    on(Layout::new(3, 2, ms(20)), async |bed| {
+        let client = client(bed, "c0", Protocol::MDCC_FAST);
+        cut_from_storage(bed, "c1", &bed.storage_names());
+        cut_from_storage(bed, "c0", &["s2"]);
+        let lose_owner = async {
+            env::sleep(ms(100)).await;
+            bed.machine("s0").cut_power();
+            bed.network.route("c0", "s2").mend();
+            replace_owner(bed);
+        };
+        let (answer, ()) = tokio::join!(biased; client.run(increments(bed, &[1])), lose_owner);
+        let count = counters_within(bed, AMPLE, &client, &[1]).await;
+        assert!(answer.is_err() || count == [1], "a commit is lost");
+    });
+}
+
+#[test]
+fn with_a_replica_down_it_costs_what_paxos_commit_does() {
+    on(Layout::new(3, 3, ms(60)), async |bed| {
+        bed.machine("s2").kill();
+        env::sleep(ms(4000)).await;
+        for protocol in [Protocol::PAXOS_COMMIT, Protocol::MDCC_FAST] {
+            let committed = client(bed, "c0", protocol).run(increments(bed, &[0, 1, 2])).await.unwrap();
+            assert_eq!(committed.execute + committed.prepare + committed.commit, ms(90), "{protocol}");
+            env::sleep(ms(500)).await;
+        }
+    });
+}
+
+/// The condition would hold by the time that the next owner finds the intent.
+#[test]
+fn a_failed_condition_stays_failed_through_a_takeover() {
+    on(Layout::new(3, 2, ms(20)), async |bed| {
+        let (fast, key) = (client(bed, "c0", Protocol::MDCC_FAST), bed.key_on(1));
+        let refused = fast.run([Op::add_within(&key, -1, 0..)]).await.unwrap_err();
+        assert_eq!(refused.failed_op(), Some(0));
+        client(bed, "c0", Protocol::CORNUS).run([Op::put(&key, "5")]).await.unwrap();
+        bed.start("c1");
+        settles(bed).await;
+        assert_eq!(counters_within(bed, AMPLE, &fast, &[1]).await, [5]);
+    });
+}
