@@ -6,7 +6,7 @@
 //!
 //! | Command | Meaning |
 //! |---|---|
-//! | `cluster PROTOCOL.. on="1,2"` | A transaction holds locks on these partitions. `all` names every protocol |
+//! | `cluster PROTOCOL.. on="1,2"` | A transaction holds locks on these partitions, if its protocol can begin so. `all` names those that can |
 //! | `commit`, `outcome` | The client's requests |
 //! | `deliver` | Delivers what is in flight now |
 //! | `run [until=decision]` | Delivers until nothing is in flight, or the coordinator has answered |
@@ -59,8 +59,8 @@ impl goldenscript::Runner for Runner {
 
 impl Runner {
     fn start(&mut self, command: &Command) -> Result<()> {
-        let protocols = match positional(command).collect::<Vec<_>>()[..] {
-            ["all"] => Protocol::ALL.to_vec(),
+        let protocols: Vec<_> = match positional(command).collect::<Vec<_>>()[..] {
+            ["all"] => Protocol::ALL.iter().copied().filter(|protocol| protocol.carries_everything()).collect(),
             ref names => names.iter().map(|name| name.parse()).collect::<std::result::Result<_, _>>()?,
         };
         let participants = list(command, "on").map(str::parse).collect::<std::result::Result<Vec<_>, _>>()?;
@@ -69,7 +69,9 @@ impl Runner {
             coordinator: 0,
             participants: participants.clone(),
         });
-        self.0 = plans.map(|plan| Run { world: World::new(Cast::locked(plan.clone())), plan, answer: None }).collect();
+        let cast =
+            |plan: &Plan| Cast { starts_locked: plan.protocol.carries_everything(), ..Cast::locked(plan.clone()) };
+        self.0 = plans.map(|plan| Run { world: World::new(cast(&plan)), plan, answer: None }).collect();
         Ok(())
     }
 }

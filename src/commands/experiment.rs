@@ -41,7 +41,7 @@ pub struct Args {
     #[arg(long, value_name = "NAME|FILE", value_delimiter = ',', value_parser = options::topology)]
     topology: Vec<Topology>,
     /// For `replicas`, and `contention` across regions: the protocols, or `all` [default: the paper's six, direct and
-    /// direct-colocated; cornus, paxos-commit and direct-colocated]
+    /// direct-colocated; cornus, paxos-commit, direct-colocated, mdcc-fast and ordered]
     #[arg(long, value_name = "A,B", value_delimiter = ',', value_parser = options::protocols)]
     protocol: Vec<&'static [Protocol]>,
     /// For `replicas`: the counts, each from 1 to 7 [default: 3,5,7, or 3,5 if quick]

@@ -16,13 +16,13 @@ fn counts(replicas: usize) -> Vec<f64> {
 #[test]
 fn equal_links_give_the_table_of_the_paper() {
     for replicas in 2..=7 {
-        assert_eq!(counts(replicas), [5.0, 3.0, 2.5, 2.5, 3.0, 2.0, 1.5, 3.0, 2.0, 1.0, 10.0, 2.0, 2.0, 5.0]);
+        assert_eq!(counts(replicas), [5.0, 3.0, 2.5, 2.5, 3.0, 2.0, 1.5, 3.0, 2.0, 1.0, 10.0, 2.0, 2.0, 5.0, 2.0, 1.0]);
     }
 }
 
 #[test]
 fn a_lone_replica_saves_raft_its_round_trip() {
-    assert_eq!(counts(1), [3.0, 2.0, 1.5, 1.5, 3.0, 2.0, 1.5, 2.0, 1.0, 1.0, 6.0, 1.0, 2.0, 3.0]);
+    assert_eq!(counts(1), [3.0, 2.0, 1.5, 1.5, 3.0, 2.0, 1.5, 2.0, 1.0, 1.0, 6.0, 1.0, 2.0, 3.0, 2.0, 1.0]);
 }
 
 #[test]

@@ -38,6 +38,11 @@ class Case(unittest.TestCase):
 
 
 class Operations(Case):
+    def test_an_answer_names_the_protocol_that_stood_in(self) -> None:
+        ordered = self.db.using(protocol="ordered")
+        self.assertEqual(ordered.run(Op.add(self.key, 1)).protocol, "ordered")
+        self.assertEqual(ordered.run(Op.expect(self.key, "1"), Op.add(self.key, 1)).protocol, "paxos-commit")
+
     def test_a_failed_condition_names_its_operation_and_is_not_retried(self) -> None:
         stock, log, calls = self.key + "stock", self.key + "log", []
         self.db.run(Op.expect(stock, None), Op.put(stock, 1))

@@ -33,6 +33,7 @@ class Attempt:
         self._txn = self._coordinators.new_id(clock, read_only)
         self.id = id_text(self._txn)
         self._process = os.getpid()
+        self._protocol = settings.protocol
         self._steps = 0
         self._writes = False
         self._may_hold_locks = False
@@ -67,7 +68,7 @@ class Attempt:
     def _commit(self, ops: Sequence[Op]) -> Committed:
         try:
             reply = self._step(ops, wire.TxnRequest.COMMIT, wire.TxnReply.COMMITTED)
-            return Committed(self.id, results_of(reply, ops))
+            return Committed(self.id, results_of(reply, ops), self._protocol or None)
         except NoAnswer as failure:
             cause, kind = str(failure), failure.kind
         if not self._writes:
@@ -105,7 +106,8 @@ class Attempt:
         self._writes = self._writes or any(op.writes for op in ops)
         self._may_hold_locks = not self._txn.nonce & 1
         self._steps += 1
-        reply = self._coordinators.call(self._node, request, self._settings.timeout)
+        reply, protocol = self._coordinators.call(self._node, request, self._settings.timeout)
+        self._protocol = protocol or self._protocol
         if reply.outcome == wanted:
             self._may_hold_locks = wanted == wire.TxnReply.OPEN
             return reply

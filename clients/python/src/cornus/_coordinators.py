@@ -13,7 +13,7 @@ from typing import NamedTuple
 from . import _messages as wire
 from ._cluster import Cluster, Target
 from ._errors import TRANSIENT, ConfigError, NoAnswer, Unreachable
-from ._node import Clock, Node
+from ._node import Answer, Clock, Node
 
 # How many nodes are dialled at once. The others follow if none of these serves.
 MOST_CONTENDERS = 16
@@ -60,7 +60,7 @@ class Coordinators:
             self._choice = choice = self._choose(min(seconds, RACE_SECONDS))
             return choice
 
-    def call(self, node: Node, request: wire.TxnRequest | wire.OutcomeRequest, seconds: float) -> wire.TxnReply:
+    def call(self, node: Node, request: wire.TxnRequest | wire.OutcomeRequest, seconds: float) -> Answer:
         """After a failure, the next transaction chooses again."""
         try:
             return node.call(request, seconds)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import time
 from collections.abc import Callable
+from typing import NamedTuple
 
 import grpc
 
@@ -36,6 +37,13 @@ KINDS = {
 # Only a node that serves gets as far as refusing this id, and its refusal has the time.
 PROBE = wire.OutcomeRequest(txn=wire.TxnId(micros=0, nonce=1))
 TIME_IN_REFUSAL = re.compile(r"the cluster's is (\d+) microseconds")
+PROTOCOL = "cornus-protocol"
+
+
+class Answer(NamedTuple):
+    reply: wire.TxnReply
+    # Of a first step, the protocol that runs the transaction. The first release does not say.
+    protocol: str | None
 
 
 class Node:
@@ -61,13 +69,14 @@ class Node:
             "/cornus.v1.Transactions/Outcome", wire.OutcomeRequest.SerializeToString, wire.TxnReply.FromString
         )
 
-    def call(self, request: wire.TxnRequest | wire.OutcomeRequest, seconds: float) -> wire.TxnReply:
+    def call(self, request: wire.TxnRequest | wire.OutcomeRequest, seconds: float) -> Answer:
         try:
-            if isinstance(request, wire.TxnRequest):
-                return self._run(request, timeout=seconds)
-            return self._outcome(request, timeout=seconds)
+            if isinstance(request, wire.OutcomeRequest):
+                return Answer(self._outcome(request, timeout=seconds), None)
+            reply, call = self._run.with_call(request, timeout=seconds)
         except grpc.RpcError as error:
             raise self._failure(error) from None
+        return Answer(reply, next((str(value) for key, value in call.initial_metadata() if key == PROTOCOL), None))
 
     def probe(self, seconds: float, hear: Callable[[Node, Clock | NoAnswer], None]) -> Callable[[], object]:
         """Asks whether it serves, and returns a way to give up. `hear` is called on another thread."""

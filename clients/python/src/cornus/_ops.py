@@ -121,8 +121,10 @@ def results_of(reply: wire.TxnReply, ops: Sequence[Op]) -> list[Result]:
 class Committed:
     """A transaction that has committed."""
 
-    def __init__(self, id: str, results: list[Result] | None) -> None:
+    def __init__(self, id: str, results: list[Result] | None, protocol: str | None = None) -> None:
         self.id = id
+        # The one that was asked for, or its stand-in. `None` if the answer was lost.
+        self.protocol = protocol
         self._results = results
 
     def __repr__(self) -> str:

@@ -33,7 +33,7 @@ def settle(coordinators: Coordinators, txn: wire.TxnId, seconds: float) -> Outco
     patience = Patience(seconds)
     while True:
         try:
-            reply = coordinators.call(coordinators.current(seconds).node, wire.OutcomeRequest(txn=txn), seconds)
+            reply, _ = coordinators.call(coordinators.current(seconds).node, wire.OutcomeRequest(txn=txn), seconds)
         except (NoAnswer, Unreachable) as failure:
             cause, kind = str(failure), failure.kind
         else:
