@@ -58,9 +58,9 @@ impl Routes {
         best.or_else(|failure| links.find_map(Result::ok).ok_or(failure))
     }
 
-    /// Whether a node has said that it owns the partition, and can still be reached.
-    pub(crate) fn is_served(&self, partition: u32) -> bool {
-        self.is_served_by_another(partition, "")
+    /// The epoch in which a node has said that it serves the partition, if that node can still be reached.
+    pub(crate) fn serving_epoch(&self, partition: u32) -> Option<u64> {
+        self.is_served_by_another(partition, "").then(|| self.partitions[partition as usize].known.lock().epoch)
     }
 
     /// Whether another node has said that it owns the partition, and can still be reached.

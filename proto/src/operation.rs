@@ -71,10 +71,11 @@ impl TxnSize {
 
 #[doc(hidden)]
 impl crate::Footprint {
-    /// The hashes are stored, so they never change. A scan has none.
+    /// By the locks that they take. The hashes are stored, so they never change. A scan has none.
     pub fn of(ops: &[Op]) -> Self {
         let hashes = |writes: bool| {
-            let chosen = ops.iter().filter(|op| op.writes() == writes);
+            let locks_alone = |op: &Op| op.writes() || matches!(op.action, Some(Action::GetForUpdate(_)));
+            let chosen = ops.iter().filter(|op| locks_alone(op) == writes);
             let mut hashes: Vec<_> = chosen.map(|op| xxhash_rust::xxh3::xxh3_64(&op.key)).collect();
             hashes.sort_unstable();
             hashes.dedup();

@@ -9,6 +9,7 @@ use cornus_core::coordinator::{Answer, Effect, Event, Manner, Run};
 use cornus_core::wire::{self, Reply};
 use cornus_net::Link;
 use cornus_net::env::{self, Instant, Sleep};
+use cornus_planted::{Bug, planted};
 use cornus_proto::txn_message::Kind;
 use cornus_proto::{Body, Failure, FailureKind, TxnId, TxnMessage};
 use futures::future::{BoxFuture, OptionFuture};
@@ -124,12 +125,13 @@ impl Host {
             }
             Effect::Witness(intent) => {
                 let (slot, store) = (intent.partition, self.tenure.store(log).clone());
-                let done = move |kept: Result<_, _>| {
-                    kept.map_or(Done::Nothing, |epoch| Done::Event(Event::Witnessed(slot, epoch)))
-                };
-                // An intent that no owner hears of would leave the transaction in doubt until there is one.
-                if self.tenure.routes.is_served(slot) {
-                    self.under_way.push(async move { store.witness(intent).await }.map(done).boxed());
+                // A takeover closes the slots of intents that come during it, and its owner keeps no note of that.
+                let serving = self.tenure.routes.serving_epoch(slot);
+                let counts = move |epoch: &u64| Some(*epoch) == serving || planted(Bug::IntentIgnoresTakeover);
+                if serving.is_some() {
+                    let kept = async move { store.witness(intent).await.ok().filter(counts) };
+                    let done = move |epoch| Done::Event(Event::Witnessed(slot, epoch));
+                    self.under_way.push(kept.map(move |epoch| epoch.map_or(Done::Nothing, done)).boxed());
                 }
             }
             Effect::Ask(partition, message) => {

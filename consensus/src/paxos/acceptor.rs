@@ -101,7 +101,7 @@ impl Acceptor {
         if changed {
             self.intents.keep(*txn, record);
         }
-        let granted = self.intents.get(*txn) == Some(record);
+        let granted = is_open && self.intents.get(*txn) == Some(record);
         Handled { reply: Body::AcceptorReply(self.reply(granted, Instance::default())), changed }
     }
 

@@ -21,7 +21,7 @@ pub enum Event {
     Forwarded { voter: Partition, state: State },
     /// Follows [`Effect::LogOnce`].
     Written(Partition, Result<Record, Failure>),
-    /// Follows [`Effect::Witness`], if that succeeds. With the latest epoch that an acceptor knew of.
+    /// Follows [`Effect::Witness`], if that succeeds under one epoch, whose takeover had ended before it began.
     Witnessed(Partition, u64),
     /// Follows [`Effect::Ask`], if someone knows.
     Answered(Decision),

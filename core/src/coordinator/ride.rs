@@ -134,6 +134,8 @@ impl Run {
         let Some(cause) = commit.cause.clone() else { return self.tell_machine(context, commit, votes) };
 
         if self.protocol.is_witnessed() && !planted(Bug::RefusalNotDurable) {
+            // A wait for locks that ended so has used up the client's patience too.
+            commit.locked = commit.began;
             // Only a slot can say no. An owner that has refused is writing that, and would only be hindered.
             let is_being_written =
                 |has_refused| has_refused && !cause.is(FailureKind::Unavailable) && !wire::is_repeat(&cause);

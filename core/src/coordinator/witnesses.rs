@@ -12,7 +12,7 @@ use crate::wire;
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
 pub(super) struct Witnesses {
-    /// The partitions whose acceptors all hold the intent, each with the latest epoch that they knew of by then.
+    /// The partitions whose acceptors all hold the intent, each with the epoch that served all the while.
     pub(super) epochs: BTreeMap<Partition, u64>,
     /// Every owner has run the operations, and is bound to vote yes.
     pub(super) all_agreed: bool,
@@ -29,10 +29,8 @@ impl Run {
     /// The commit goes on as ever, so no owner frees its locks before its vote is durable.
     pub(super) fn answer_if_witnessed(&mut self, context: &mut Context, commit: &mut Commit) {
         let Witnesses { epochs, all_agreed } = &commit.witnesses;
-        // A later owner's takeover may have missed an intent that came after its fence.
-        let is_safe = |(partition, owner): (_, &super::Participation)| {
-            epochs.get(&partition).is_some_and(|&epoch| epoch <= owner.epoch)
-        };
+        // Any other owner's takeover may have missed the intent, or closed its slot.
+        let is_safe = |(partition, owner): (_, &super::Participation)| epochs.get(&partition) == Some(&owner.epoch);
         if !all_agreed || commit.has_answered || !self.participants().all(is_safe) {
             return;
         }

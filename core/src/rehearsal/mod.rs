@@ -21,6 +21,8 @@ pub use message::{Address, Body, Epoch, FIRST_EPOCH, Message, Txn};
 pub use owner::{Owner, Standing};
 pub use stage::Cast;
 pub use timing::{Cost, Links, Predictor};
+#[cfg(test)]
+pub(crate) use {message::Sender, stage::Stage};
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub enum Actor {

@@ -170,7 +170,7 @@ impl Cast {
 
 /// A node's clock stands still, but for whole leases that run out.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub(super) struct Stage {
+pub(crate) struct Stage {
     settings: Settings,
     protocols: Vec<Protocol>,
     now: Moment,
@@ -178,7 +178,7 @@ pub(super) struct Stage {
 }
 
 impl Stage {
-    pub(super) fn new(cast: &Cast) -> Self {
+    pub(crate) fn new(cast: &Cast) -> Self {
         let long = Duration::from_secs(3600);
         let settings = Settings {
             partitions: cast.partitions().end,

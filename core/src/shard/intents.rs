@@ -41,6 +41,10 @@ impl<C: Caller> Shard<C> {
 
     /// It holds its locks from now on, and runs once those who held them before have ended.
     pub(super) fn replay_intent(&mut self, node: Node, id: TxnId, plan: Plan, ops: Vec<Op>) {
+        // A copy has voted under another protocol. The slot is closed when somebody asks.
+        if !self.seen.insert(id) {
+            return;
+        }
         let wanted: Vec<_> = ops.iter().filter_map(lock_of).map(|(key, mode)| (Key::new(key), mode)).collect();
         let mut txn = Txn::new(Role::Intended(plan, ops), node.now());
         for (key, mode) in wanted {

@@ -57,7 +57,9 @@ impl<'a> Replay<'a> {
     pub fn hear(&mut self, Slot { txn, record }: Slot, seen: &mut Seen) -> Result<(), Failure> {
         let partition = self.partition;
         let in_slot = |failure| Failure::invalid(format_args!("partition {partition}, transaction {txn}: {failure}"));
-        seen.insert(txn);
+        if !record.is_intent() {
+            seen.insert(txn);
+        }
         if let Some((position, found)) = self.read(txn, &record).map_err(in_slot)? {
             self.found.insert((position, txn), Logged(txn, found));
         }
@@ -160,12 +162,8 @@ impl<C: Caller> Shard<C> {
             if holder == Some(id) {
                 continue;
             }
-            // Those in line that came before that writer are its business.
-            let since = holder.and_then(|holder| self.txns[&holder].position);
-            let in_line = self.line.places.writers_of(&key).map(|member| member.id);
-            let before: Vec<_> =
-                in_line.take_while(|member| self.txns[member].position > since).chain(holder).collect();
-            before.into_iter().for_each(|writer| self.depend(id, &mut txn, writer));
+            let before = self.line.replayed_writers.remove(&key).unwrap_or_default().into_iter().chain(holder);
+            before.for_each(|writer| self.depend(id, &mut txn, writer));
             txn.locked.push(key);
         }
         self.restore_read_locks(id, &mut txn, reads);
@@ -175,5 +173,57 @@ impl<C: Caller> Shard<C> {
         if let Some(plan) = in_doubt {
             self.step(node, id, &Event::FoundYes(plan));
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use cornus_commit::Protocol;
+    use cornus_proto::Write;
+    use cornus_proto::op::Action;
+
+    use super::*;
+    use crate::rehearsal::{Cast, Sender, Stage};
+    use crate::shard::{Event, Reason, Rows, Tickets};
+
+    /// The first has aborted, with a later proposal than any of the others, and its slot does not say so yet.
+    #[test]
+    fn a_write_under_locks_follows_every_earlier_one_in_line_and_no_later() {
+        let plan =
+            |protocol, participants: &[u32]| Plan { protocol, coordinator: 0, participants: participants.to_vec() };
+        let (position, id) =
+            (|sequence| Position { epoch: 1, sequence }, |sequence: u64| TxnId::first_at(sequence + 1));
+        let in_line = |sequence, participants, time_us| {
+            let ops = [Op { key: "k".into(), action: Some(Action::Add(1)) }];
+            wire::proposal(&plan(Protocol::ORDERED, participants), position(sequence), time_us, &ops)
+        };
+        let locked = |sequence, value: &'static str| {
+            let writes = vec![Write { key: "k".into(), value: Some(value.into()), offset: None }];
+            let mut parts = vec![RedoPart { partition: 0, position: position(sequence), writes }];
+            wire::record(
+                State::Commit,
+                &plan(Protocol::CORNUS, &[0]),
+                0,
+                position(sequence),
+                &mut parts,
+                &ReadLocks::default(),
+            )
+        };
+        let log =
+            [in_line(0, &[0, 1], 900), locked(1, "10"), in_line(2, &[0], 5), locked(3, "20"), in_line(4, &[0], 6)];
+
+        let (checkpoint, mut seen) = (Checkpoint::default(), Seen::default());
+        let mut replay = Replay::new(0, &checkpoint);
+        (0..)
+            .zip(log)
+            .for_each(|(sequence, record)| replay.hear(Slot { txn: id(sequence), record }, &mut seen).unwrap());
+        let node = &Stage::new(&Cast::of(vec![plan(Protocol::ORDERED, &[0, 1])]));
+        let mut shard = Shard::<Sender>::new(0, 2, Rows::default(), TxnId::default(), Tickets::default(), seen);
+        shard.succeed(Ceilings::stored(&[Ceilings::name(1000)]).unwrap(), node);
+        replay.in_order().for_each(|logged| shard.replay(logged, node));
+        shard.end_replay(node);
+        let closed = Reason::Machine { txn: id(0), slot: 1, had_data: false };
+        shard.handle(Event::Written(closed, Ok(Record::bare(State::Abort))), node);
+        assert_eq!((shard.open(), shard.rows().get(b"k")), (0, Some(&"21".into())));
     }
 }

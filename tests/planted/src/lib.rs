@@ -80,6 +80,8 @@ pub enum Bug {
     IntentsMayConflict,
     /// Rule 12: an intent counts as safe once a majority of the acceptors has it.
     FastQuorumIsMajority,
+    /// Rule 8: an intent counts though it came during a takeover, which may have closed its slot.
+    IntentIgnoresTakeover,
 }
 
 impl Bug {
@@ -121,6 +123,7 @@ impl Bug {
         Self::SuccessorDropsIntents,
         Self::IntentsMayConflict,
         Self::FastQuorumIsMajority,
+        Self::IntentIgnoresTakeover,
     ];
 
     /// The number of the rule that it breaks.
@@ -138,7 +141,7 @@ impl Bug {
             | Self::YesOmitsReadLocks
             | Self::SuccessorForgetsClosedTime
             | Self::SuccessorDropsIntents => 7,
-            Self::EpochLeftOpen => 8,
+            Self::EpochLeftOpen | Self::IntentIgnoresTakeover => 8,
             Self::TrimIgnoresPeers | Self::OperationsReplayedTwice | Self::ProposalDroppedEarly => 9,
             Self::ReadsPassVotedLocks
             | Self::RunsBeforeOthersKnow

@@ -28,6 +28,7 @@ fn test_for(bug: Bug) -> Option<(&'static str, &'static str)> {
         Bug::OperationsReplayedTwice => ("simulation", "no_add_is_replayed"),
         Bug::LinePassesClaims => ("simulation", "one_that_locks_gets_its_turn"),
         Bug::FastQuorumIsMajority => ("simulation", "nobody_is_answered_early"),
+        Bug::IntentIgnoresTakeover => ("simulation", "no_answered_write_is_lost"),
         _ => return None,
     })
 }

@@ -7,6 +7,7 @@ use super::member::Stage;
 use super::{Member, Stamp};
 use crate::shard::claims::scanned;
 use crate::shard::finish::FollowUp;
+use crate::shard::key::Key;
 use crate::shard::locks::Mode;
 use crate::shard::operations::{Stop, stop_for};
 use crate::shard::replay::Proposal;
@@ -69,6 +70,9 @@ impl<C: Caller> Shard<C> {
         let Proposal { plan, ops, position, time_us: proposal_us, has_run } = proposal;
         let written = ops.iter().filter(|op| op.writes());
         let writers: Vec<_> = written.flat_map(|op| self.locks.in_the_way(id, &op.key, Mode::Shared)).collect();
+        for op in ops.iter().filter(|op| op.writes()) {
+            self.line.replayed_writers.entry(Key::new(&op.key)).or_default().push(id);
+        }
         let mut member = Member::new(plan, ops, LineRequest { time_us: proposal_us, writes: true }, None);
         self.line.is_loading = true;
         member.proposal_us = proposal_us.min(UNPLACED_US);

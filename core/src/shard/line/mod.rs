@@ -34,6 +34,7 @@ use standings::Standings;
 use turn::Unlogged;
 
 use super::claims::{Age, Claims};
+use super::key::Key;
 use crate::Moment;
 
 /// A time, and the transaction's id to break ties.
@@ -56,6 +57,8 @@ pub(super) struct Line {
     pub(super) unlogged: Unlogged,
     /// While the log is replayed, a member that belongs in front may be yet to come.
     pub(super) is_loading: bool,
+    /// Meanwhile, by key, the members that write it and that no later lock waits for yet.
+    pub(super) replayed_writers: BTreeMap<Key, Vec<TxnId>>,
 }
 
 impl Line {

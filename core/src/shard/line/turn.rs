@@ -157,6 +157,7 @@ impl<C: Caller> Shard<C> {
         if !std::mem::take(&mut self.line.is_loading) {
             return;
         }
+        self.line.replayed_writers.clear();
         // Each of these finds its turn, or those that it must wait for.
         for id in self.txns.iter().filter(|(_, txn)| txn.member().is_some()).map(|(&id, _)| id).collect::<Vec<_>>() {
             self.follow_up_soon(id, FollowUp::Rejoin);

@@ -20,6 +20,8 @@ pub(super) struct Transactions {
     published_in_four: usize,
     /// Whether some transactions are large enough to travel in pieces.
     pads: bool,
+    /// Whether a client sometimes sends many without waiting, so that they meet every moment of a fault.
+    floods: bool,
     pub(super) history: Mutex<History>,
 }
 
@@ -38,7 +40,16 @@ impl Transactions {
         let (lists, early_in_four) = (Lists::new(bed, world.pick(&[1, 2, 4, 8, 16])), world.pick(&[0, 0, 0, 1, 2, 4]));
         world.note(format_args!("{} lists, {protocols:?}, {early_in_four} in 4 release early", lists.count()));
         let (published_in_four, pads) = (world.pick(&[0, 0, 1, 3]), world.one_in(6));
-        Self { bed: bed.clone(), lists, protocols, early_in_four, published_in_four, pads, history: Mutex::default() }
+        Self {
+            bed: bed.clone(),
+            lists,
+            protocols,
+            early_in_four,
+            published_in_four,
+            pads,
+            floods: world.one_in(4),
+            history: Mutex::default(),
+        }
     }
 
     /// A protocol, and whether to release locks early.
@@ -54,6 +65,14 @@ impl Transactions {
         client = client.separate_execution(separate).no_wait(no_wait);
         if !world.one_in(3) {
             client = client.via(world.pick(&self.bed.compute_names())).expect("it is a compute node");
+        }
+        if self.floods && world.one_in(12) {
+            let one = async |_| {
+                env::sleep(world.up_to(self.bed.cluster.timers.lease() * 3 / 2)).await;
+                self.read_write(&client, 0).await
+            };
+            futures::future::join_all((0..16).map(one)).await;
+            return world.count("floods");
         }
         let committed = match world.below(12) {
             0 => return self.ask_about_any(&client).await,

@@ -2,9 +2,11 @@
 
 use cornus_client::{Op, Outcome, Protocol};
 use cornus_net::env;
+use cornus_proto::txn_request::Then;
 use cornus_sim::{Layout, Testbed};
+use futures::future::join_all;
 
-use crate::support::{AMPLE, client, counters_within, increments, ms, numbers, on, settles};
+use crate::support::{AMPLE, call, client, counters_within, first_step, increments, ms, numbers, on, settles};
 
 fn cut_from_storage(bed: &Testbed, name: &str, replicas: &[&str]) {
     replicas.iter().for_each(|replica| bed.network.route(name, replica).cut());
@@ -75,5 +77,62 @@ fn a_failed_condition_stays_failed_through_a_takeover() {
         bed.start("c1");
         settles(bed).await;
         assert_eq!(counters_within(bed, AMPLE, &fast, &[1]).await, [5]);
+    });
+}
+
+/// Intents reach the acceptors at every moment of the takeover, and their operations find the new owner later.
+#[test]
+fn no_answered_write_is_lost_while_its_owner_restarts() {
+    on(Layout::new(3, 2, ms(20)), async |bed| {
+        let (client, key) = (client(bed, "c0", Protocol::MDCC_FAST), |number| format!("{}{number}", bed.key_on(1)));
+        let write = async |number: u64| {
+            env::sleep(ms(10 * number)).await;
+            if number == 10 {
+                bed.start("c1");
+            }
+            client.run([Op::put(key(number), "1")]).await.is_ok().then(|| Op::get(key(number)))
+        };
+        let answered: Vec<_> = join_all((0..500).map(write)).await.into_iter().flatten().collect();
+        settles(bed).await;
+        assert!(answered.len() > 100);
+        assert_eq!(numbers(&client.run(answered.clone()).await.unwrap()), vec![1; answered.len()]);
+    });
+}
+
+#[test]
+fn intents_conflict_wherever_their_locks_do() {
+    on(Layout::new(3, 2, ms(20)), async |bed| {
+        let (client, key) = (client(bed, "c0", Protocol::MDCC_FAST), |name| format!("{}{name}", bed.key_on(1)));
+        cut_from_storage(bed, "c1", &bed.storage_names());
+        let (older, younger) = (client.begin().await, client.begin().await);
+        younger
+            .commit_with([Op::get_for_update(key("shared")), Op::get(key("a")), Op::put(key("b"), "1")])
+            .await
+            .unwrap();
+        let lose_owner = async {
+            env::sleep(ms(100)).await;
+            replace_owner(bed);
+        };
+        let waits = older.commit_with([Op::get(key("shared")), Op::put(key("c"), "1")]);
+        let (waited, ()) = tokio::join!(biased; waits, lose_owner);
+        settles(bed).await;
+        assert!(waited.is_err());
+        assert_eq!(numbers(&client.run([Op::get(key("b")), Op::get(key("c"))]).await.unwrap()), [1, 0]);
+    });
+}
+
+#[test]
+fn the_intent_of_a_copy_is_not_run_after_the_transaction_has_committed_on_the_other_log() {
+    on(Layout::new(3, 2, ms(20)), async |bed| {
+        let mut step = first_step(Protocol::CORNUS, increments(bed, &[1]), Then::Commit);
+        assert_eq!(call(bed, "c0", &step).await.1, [1]);
+        step.protocol = Protocol::MDCC_FAST.name().to_owned();
+        cut_from_storage(bed, "c1", &bed.storage_names());
+        let lose_owner = async {
+            env::sleep(ms(100)).await;
+            replace_owner(bed);
+        };
+        tokio::join!(biased; call(bed, "c0", &step), lose_owner);
+        assert_eq!(counters_within(bed, AMPLE, &bed.client(), &[1]).await, [1]);
     });
 }

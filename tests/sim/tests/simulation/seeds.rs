@@ -19,6 +19,7 @@ const REACHED: &[&str] = &[
     "copies refused",
     "failed conditions",
     "fences",
+    "floods",
     "forgotten",
     "leader transfers",
     "long waits",
