@@ -13,10 +13,10 @@ fn test_for(bug: Bug) -> Option<(&'static str, &'static str)> {
     Some(match bug {
         Bug::ReadPromiseBroken => ("models", "a_read_in_one_round_trip_sees_all"),
         Bug::YesOmitsReadLocks => ("models", "a_vote_keeps_its_read_locks"),
-        Bug::RunsBeforeOthersKnow | Bug::LoneTakesStampAtOnce | Bug::CommitToldBeforeItRuns => {
-            ("models", "nothing_comes_before_one_that_had_been_answered")
-        }
-        Bug::SuccessorForgetsClosedTime | Bug::ProposalDroppedEarly => ("models", "keep_their_order_through"),
+        Bug::RunsBeforeOthersKnow | Bug::LoneTakesStampAtOnce => ("models", "nothing_comes_before_one_that_had_been"),
+        Bug::SuccessorForgetsClosedTime => ("models", "a_new_owner_puts_no_write_before"),
+        Bug::CommitToldBeforeItRuns => ("simulation", "whoever_hears_of_a_commit_from_outcome"),
+        Bug::ProposalDroppedEarly => ("simulation", "a_new_owner_finds_a_stamp"),
         Bug::LineNeverGivesWay => ("models", "one_that_locks_takes_turns"),
         Bug::FastAnswerFreesLocks | Bug::IntentsMayConflict | Bug::SuccessorDropsIntents => {
             ("models", "a_new_owner_gives_the_results")
@@ -26,7 +26,7 @@ fn test_for(bug: Bug) -> Option<(&'static str, &'static str)> {
         Bug::EscrowIgnoresLine => ("simulation", "twenty_buyers"),
         Bug::OnlyParticipantsAsked => ("simulation", "by_way_of_one_that_is_still_on_its_way"),
         Bug::OperationsReplayedTwice => ("simulation", "no_add_is_replayed"),
-        Bug::LinePassesClaims => ("simulation", "one_that_locks_gets_its_turn"),
+        Bug::LinePassesClaims => ("simulation", "a_line_that_never_empties"),
         Bug::FastQuorumIsMajority => ("simulation", "nobody_is_answered_early"),
         Bug::IntentIgnoresTakeover => ("simulation", "no_answered_write_is_lost"),
         _ => return None,

@@ -69,6 +69,14 @@ fn a_reader_in_line_sees_all_of_a_write_or_none() {
     only_sample(cast, &[Timeouts(1)]);
 }
 
+/// A read leaves no trace but the time that was closed for it.
+#[test]
+fn a_new_owner_puts_no_write_before_what_its_predecessor_has_read() {
+    let cast =
+        Cast { only_reads: vec![(0, 0), (0, 1)], comes_late: vec![(1, 1)], ..ordered(&[&[0, 1], &[0, 1]], &[20, 10]) };
+    sample(Transactions::new(cast, &[Takeover(1)]), 40_000);
+}
+
 #[test]
 fn one_that_locks_takes_turns_with_those_in_line() {
     let with_locker = |place: usize, protocol, txns| {

@@ -8,20 +8,29 @@ use futures::future::join_all;
 
 use crate::support::{AMPLE, call, client, counters_within, first_step, increments, ms, numbers, on, settles};
 
+/// A coordinator leaves no intent before the owner has told it its epoch.
+fn with_fast_path(scenario: impl AsyncFnOnce(&Testbed)) {
+    on(Layout { standbys: vec![1], ..Layout::new(3, 3, ms(20)) }, async |bed| {
+        env::sleep(bed.cluster.timers.checkpoint()).await;
+        let trial = client(bed, "c0", Protocol::MDCC_FAST).run([Op::put(bed.key_on(1) + "trial", "")]).await.unwrap();
+        assert_eq!(trial.prepare, ms(20));
+        scenario(bed).await;
+    });
+}
+
 fn cut_from_storage(bed: &Testbed, name: &str, replicas: &[&str]) {
     replicas.iter().for_each(|replica| bed.network.route(name, replica).cut());
 }
 
+/// Its standby takes over, and what it has sent to storage stays held up.
 fn replace_owner(bed: &Testbed) {
     bed.machine("c1").cut_power();
-    bed.storage_names().into_iter().for_each(|replica| bed.network.route("c1", replica).mend());
-    bed.start("c1");
 }
 
 #[test]
 fn an_answer_outlives_its_owner_whose_vote_never_left_and_any_one_replica() {
     for lost in ["s0", "s1", "s2"] {
-        on(Layout::new(3, 3, ms(20)), async |bed| {
+        with_fast_path(async |bed| {
             let client = client(bed, "c0", Protocol::MDCC_FAST);
             cut_from_storage(bed, "c1", &bed.storage_names());
             let committed = client.run(increments(bed, &[1, 2])).await.unwrap();
@@ -37,18 +46,17 @@ fn an_answer_outlives_its_owner_whose_vote_never_left_and_any_one_replica() {
 
 #[test]
 fn nobody_is_answered_early_while_one_acceptor_lacks_the_intent() {
-    on(Layout::new(3, 2, ms(20)), async |bed| {
+    with_fast_path(async |bed| {
         let client = client(bed, "c0", Protocol::MDCC_FAST);
         cut_from_storage(bed, "c1", &bed.storage_names());
         cut_from_storage(bed, "c0", &["s2"]);
         let lose_owner = async {
             env::sleep(ms(100)).await;
             bed.machine("s0").cut_power();
-            bed.network.route("c0", "s2").mend();
             replace_owner(bed);
         };
         let (answer, ()) = tokio::join!(biased; client.run(increments(bed, &[1])), lose_owner);
-        let count = counters_within(bed, AMPLE, &client, &[1]).await;
+        let count = counters_within(bed, AMPLE, &client.via("c2").unwrap(), &[1]).await;
         assert!(answer.is_err() || count == [1], "a commit is lost");
     });
 }
@@ -69,7 +77,7 @@ fn with_a_replica_down_it_costs_what_paxos_commit_does() {
 /// The condition would hold by the time that the next owner finds the intent.
 #[test]
 fn a_failed_condition_stays_failed_through_a_takeover() {
-    on(Layout::new(3, 2, ms(20)), async |bed| {
+    with_fast_path(async |bed| {
         let (fast, key) = (client(bed, "c0", Protocol::MDCC_FAST), bed.key_on(1));
         let refused = fast.run([Op::add_within(&key, -1, 0..)]).await.unwrap_err();
         assert_eq!(refused.failed_op(), Some(0));
@@ -83,7 +91,7 @@ fn a_failed_condition_stays_failed_through_a_takeover() {
 /// Intents reach the acceptors at every moment of the takeover, and their operations find the new owner later.
 #[test]
 fn no_answered_write_is_lost_while_its_owner_restarts() {
-    on(Layout::new(3, 2, ms(20)), async |bed| {
+    with_fast_path(async |bed| {
         let (client, key) = (client(bed, "c0", Protocol::MDCC_FAST), |number| format!("{}{number}", bed.key_on(1)));
         let write = async |number: u64| {
             env::sleep(ms(10 * number)).await;
@@ -101,7 +109,7 @@ fn no_answered_write_is_lost_while_its_owner_restarts() {
 
 #[test]
 fn intents_conflict_wherever_their_locks_do() {
-    on(Layout::new(3, 2, ms(20)), async |bed| {
+    with_fast_path(async |bed| {
         let (client, key) = (client(bed, "c0", Protocol::MDCC_FAST), |name| format!("{}{name}", bed.key_on(1)));
         cut_from_storage(bed, "c1", &bed.storage_names());
         let (older, younger) = (client.begin().await, client.begin().await);
@@ -123,7 +131,7 @@ fn intents_conflict_wherever_their_locks_do() {
 
 #[test]
 fn the_intent_of_a_copy_is_not_run_after_the_transaction_has_committed_on_the_other_log() {
-    on(Layout::new(3, 2, ms(20)), async |bed| {
+    with_fast_path(async |bed| {
         let mut step = first_step(Protocol::CORNUS, increments(bed, &[1]), Then::Commit);
         assert_eq!(call(bed, "c0", &step).await.1, [1]);
         step.protocol = Protocol::MDCC_FAST.name().to_owned();

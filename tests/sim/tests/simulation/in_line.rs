@@ -90,6 +90,66 @@ fn one_that_locks_gets_its_turn_on_keys_that_are_never_out_of_line() {
 }
 
 #[test]
+fn a_line_that_never_empties_by_itself_lets_one_that_locks_through() {
+    across_regions(async |bed| {
+        let [in_line, locker] = [Protocol::ORDERED, Protocol::PAXOS_COMMIT].map(|protocol| client(bed, "c0", protocol));
+        let attempt = async |_| {
+            env::sleep(bed.world.up_to(ms(30))).await;
+            in_line.run(increments(bed, &[0])).await.is_ok()
+        };
+        let lock = async {
+            env::sleep(ms(1000)).await;
+            env::timeout(ms(200), locker.run(increments(bed, &[0]))).await
+        };
+        assert!(matches!(tokio::join!(biased; contend(bed, ms(2000), attempt), lock).1, Ok(Ok(_))));
+    });
+}
+
+/// The votes are durable, and neither participant knows. The next transaction has the slower clock.
+#[test]
+fn whoever_hears_of_a_commit_from_outcome_comes_after_it() {
+    on(Layout::new(3, 4, ms(2)), async |bed| {
+        let [first, next] = ["c0", "c3"].map(|via| client(bed, via, Protocol::ORDERED));
+        bed.machine("c3").set_clock_error_us(-250_000);
+        for (from, to) in ["s0", "s1", "s2", "c1", "c2"].into_iter().flat_map(|from| [(from, "c1"), (from, "c2")]) {
+            bed.network.route(from, to).set_delay(ms(200));
+        }
+        let txn = first.begin().await;
+        let id = txn.id();
+        let ask_and_go_on = async {
+            env::sleep(ms(20)).await;
+            assert_eq!(next.outcome(id).await.unwrap(), Outcome::Committed);
+            numbers(&next.run(increments(bed, &[1, 2])).await.unwrap())
+        };
+        assert_eq!(tokio::join!(biased; txn.commit_with(increments(bed, &[1, 2])), ask_and_go_on).1, [2, 2]);
+    });
+}
+
+/// The first reaches partition 0 late, and so runs second, though its proposal at partition 1 was the earlier.
+#[test]
+fn a_new_owner_finds_a_stamp_that_was_not_its_own_proposal() {
+    on(Layout::new(3, 3, ms(2)), async |bed| {
+        // A checkpoint would have the order. This way the next is an interval away.
+        restart_owners(bed).await;
+        bed.network.route("c2", "c0").set_delay(ms(100));
+        bed.network.route("c1", "c0").set_delay(ms(30));
+        let append = async |pause, via, letter| {
+            env::sleep(ms(pause)).await;
+            client(bed, via, Protocol::ORDERED)
+                .run([0, 1].map(|partition| Op::append(bed.key_on(partition), letter)))
+                .await
+                .unwrap()
+        };
+        tokio::join!(biased; append(0, "c2", "a"), append(20, "c0", "b"));
+        env::sleep(ms(150)).await;
+        bed.start("c1");
+        settles(bed).await;
+        let read = bed.client().run([0, 1].map(|partition| Op::get(bed.key_on(partition)))).await.unwrap();
+        assert!(read.results.iter().all(|result| result.value == Some("ba".into())), "{:?}", read.results);
+    });
+}
+
+#[test]
 fn with_a_coordinator_gone_for_good_the_others_settle_a_hot_line_and_go_on() {
     for moment in (0..120).step_by(20) {
         across_regions(async |bed| {
@@ -115,7 +175,7 @@ fn with_a_coordinator_gone_for_good_the_others_settle_a_hot_line_and_go_on() {
     }
 }
 
-/// The sketch that this design began from fails here. `slow` is ahead of `middle` at partition 1, and has not reached
+/// To wait for a transaction's own participants is not enough. `slow` is ahead of `middle` at partition 1, and has not reached
 /// partition 2. If partition 0 ran `middle` and then `first`, `last` could still come before all three.
 #[test]
 fn nothing_comes_before_an_answered_transaction_by_way_of_one_that_is_still_on_its_way() {
@@ -123,7 +183,7 @@ fn nothing_comes_before_an_answered_transaction_by_way_of_one_that_is_still_on_i
         let at = |via| client(bed, via, Protocol::ORDERED);
         at("c0").run((0..4).map(|partition| Op::put(bed.key_on(partition), "0"))).await.unwrap();
         env::sleep(ms(500)).await;
-        bed.network.route("c3", "c2").set_delay(ms(400));
+        ["c1", "c3"].into_iter().for_each(|from| bed.network.route(from, "c2").set_delay(ms(400)));
         let after = async |pause, via, partitions: &[u32]| {
             env::sleep(ms(pause)).await;
             numbers(&at(via).run(increments(bed, partitions)).await.unwrap())
@@ -143,14 +203,15 @@ fn no_add_is_replayed_over_a_row_that_has_it() {
     (layout.compute_tuning.checkpoint_bytes, layout.compute_tuning.segment_bytes) = (4096, 256);
     on(layout, async |bed| {
         let (writer, key) = (client(bed, "c0", Protocol::ORDERED), |number| format!("{}{number:03}", bed.key_on(0)));
-        writer.run((0..300).map(|number| Op::put(key(number), "0"))).await.unwrap();
+        writer.run((0..60).map(|number| Op::put(key(number), "0"))).await.unwrap();
         let mut total = 0;
         for _ in 0..3 {
-            let add = async |number: usize| writer.run([Op::add(key(number * 27), 1)]).await.is_ok();
+            let add =
+                async |number: usize| writer.run((0..5).map(|own| Op::add(key(number * 5 + own), 1))).await.is_ok();
             total += contend(bed, ms(1500), add).await.0.iter().sum::<u64>();
             restart_owners(bed).await;
-            let read = bed.client().run((0..300).map(|number| Op::get(key(number)))).await.unwrap();
-            assert_eq!(numbers(&read).iter().sum::<u64>(), total);
+            let read = bed.client().run((0..60).map(|number| Op::get(key(number)))).await.unwrap();
+            assert_eq!(numbers(&read).iter().sum::<u64>(), 5 * total);
         }
     });
 }
