@@ -49,7 +49,10 @@ async fn stdin_answers_each_line_before_the_next() {
     let answer = first.ask(
         r#"{"ops":[{"get":"a"},{"put":"b","value":"x"},{"append":"c","value":"y"},{"add":"n","delta":-5},{"delete":"d"}]}"#,
     );
-    assert_eq!(answer, json!({"outcome": "committed", "id": answer["id"], "results": ["old", null, null, "95", null]}));
+    assert_eq!(
+        answer,
+        json!({"outcome": "committed", "id": answer["id"], "protocol": "cornus", "results": ["old", null, null, "95", null]})
+    );
 
     let open = first.ask(r#"{"ops":[{"put":"a","value":"new"}],"commit":false}"#);
     assert_eq!(open["outcome"], "open");

@@ -217,6 +217,7 @@ impl fmt::Display for Body {
                             Ok(())
                         }
                     }
+                    line_message::Kind::ResultBytes(bytes) => write!(f, "{from} returns {bytes} bytes"),
                     line_message::Kind::AwaitRun(_) => f.write_str("has it run?"),
                 },
                 other => write!(f, "{other:?}"),

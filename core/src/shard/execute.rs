@@ -190,8 +190,10 @@ impl<C: Caller> Shard<C> {
     /// Answers, or parks the execution again. Gives what is to be done once the transaction is back in the map.
     fn advance(&mut self, node: Node, id: TxnId, txn: &mut Txn<C>, mut execution: Execution<C>) -> Option<FollowUp> {
         execution.wait = None;
-        let ran = match execution.then {
-            Then::JoinLine(..) => self.try_for_line(executing(txn).rank, &execution.ops, &mut execution.results),
+        let ran = match &execution.then {
+            Then::JoinLine(plan, _) => {
+                self.try_for_line(executing(txn).rank, plan, &execution.ops, &mut execution.results)
+            }
             _ => self.run_ops(node, id, txn, &mut execution).and_then(|()| self.check_ticket(node, txn)),
         };
         let parked = match ran.and_then(|()| Ok(node.lease()?)) {
@@ -209,7 +211,7 @@ impl<C: Caller> Shard<C> {
                 self.resume_next_turn(id);
                 Ok(None)
             }
-            Err(Stop::Ticket) => Ok(None),
+            Err(Stop::Ticket | Stop::Sizes) => Ok(None),
         };
         match parked {
             Ok(wait) => {
@@ -271,7 +273,7 @@ impl<C: Caller> Shard<C> {
         let Execution { ops, results, continues, then, caller, arrived, .. } = execution;
         if let Then::JoinLine(plan, request) = then {
             let origin = Origin { link: caller.link(), caller, arrived, extensions: 0 };
-            self.join_line(node, id, txn, Member::new(plan, ops, request, Some(origin)));
+            self.join_line(node, id, txn, Member::new(plan, ops, request, Some(origin)), &results);
             return Some(FollowUp::Proceed);
         }
         let (now, writes, live) = (node.now(), txn.changes.redo.len(), executing(txn));

@@ -162,7 +162,12 @@ impl<C: Caller> Shard<C> {
                 }
             }
             Event::Proposed { txn, voter, time_us } => {
-                self.hear_line_vote(node, txn, voter, LineVote { proposal_us: time_us, read_run_us: None });
+                self.hear_line_vote(
+                    node,
+                    txn,
+                    voter,
+                    LineVote { proposal_us: time_us, read_run_us: None, result_bytes: None },
+                );
             }
             Event::CeilingStored(ceiling) => self.ceiling_stored(node, ceiling),
             Event::Written(reason, result) => self.slot_written(node, reason, &result),

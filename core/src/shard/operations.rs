@@ -27,6 +27,8 @@ pub(super) enum Stop {
     /// They have had their turn on the thread.
     Turn,
     Ticket,
+    /// They wait to hear how large the other participants' results are.
+    Sizes,
     Fail(Failure),
 }
 

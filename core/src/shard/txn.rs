@@ -85,6 +85,7 @@ pub(super) struct Live<C: Caller> {
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
+#[allow(clippy::large_enum_variant, reason = "every transaction executes, and each is boxed")]
 pub(super) enum Phase<C> {
     Idle,
     /// Its operations wait for a lock, a turn or a ticket.

@@ -1,7 +1,8 @@
 //! How a transaction comes into the line, live or from the log.
 
+use cornus_commit::Plan;
 use cornus_planted::{Bug, planted};
-use cornus_proto::{LineRequest, Op, OpResult, TxnId};
+use cornus_proto::{LineRequest, Op, OpResult, TxnId, limits, line_message};
 
 use super::member::Stage;
 use super::{Member, Stamp};
@@ -13,16 +14,22 @@ use crate::shard::operations::{Stop, stop_for};
 use crate::shard::replay::Proposal;
 use crate::shard::txn::{Role, Txn};
 use crate::shard::waiting::{Obstacles, Rank, lock_of};
-use crate::shard::{Caller, Node, Shard, perform};
+use crate::shard::{Caller, Effect, Node, Shard, perform};
+use crate::wire;
 
 /// Where a member stands until it has voted: ahead of nobody in line, and of everyone who wants a lock.
 const UNPLACED_US: u64 = u64::MAX - 1;
+
+fn bytes_of(results: &[OpResult]) -> u64 {
+    results.iter().map(OpResult::bytes).sum::<usize>() as u64
+}
 
 impl<C: Caller> Shard<C> {
     /// Whether the operations can be promised. If one fails, `results` has those before it.
     pub(in crate::shard) fn try_for_line(
         &mut self,
         rank: Rank,
+        plan: &Plan,
         ops: &[Op],
         results: &mut Vec<OpResult>,
     ) -> Result<(), Stop> {
@@ -49,14 +56,36 @@ impl<C: Caller> Shard<C> {
             self.check_room_to_write()?;
         }
         perform::all(ops, &self.rows, results)?;
-        Ok(())
+        if wire::leaves_room(results, plan.participants.len()) {
+            Ok(())
+        } else {
+            self.check_all_results(id, plan, results)
+        }
+    }
+
+    /// As under any protocol, a transaction aborts if all its results together are too large to return.
+    fn check_all_results(&mut self, id: TxnId, plan: &Plan, results: &mut Vec<OpResult>) -> Result<(), Stop> {
+        let (me, own) = (self.partition, bytes_of(&std::mem::take(results)));
+        let notice = wire::line(id, me, line_message::Kind::ResultBytes(own));
+        plan.others(me).for_each(|other| self.effects.push(Effect::Tell(other, notice.clone())));
+        let heard = plan.others(me).map(|other| self.line.early.get(&id)?.result_bytes.get(&other).copied());
+        let total =
+            heard.into_iter().try_fold(own, |total, bytes| Some(total.saturating_add(bytes?))).ok_or(Stop::Sizes)?;
+        Ok(limits::check("what the operations return", total as usize, limits::TXN_BYTES)?)
     }
 
     /// It votes when it [proceeds](Self::proceed).
-    pub(in crate::shard) fn join_line(&mut self, node: Node, id: TxnId, txn: &mut Txn<C>, mut member: Box<Member<C>>) {
+    pub(in crate::shard) fn join_line(
+        &mut self,
+        node: Node,
+        id: TxnId,
+        txn: &mut Txn<C>,
+        mut member: Box<Member<C>>,
+        tried: &[OpResult],
+    ) {
         let live = txn.live().expect("only a live transaction joins");
         self.claims.withdraw(live.rank.age);
-        member.gives_way = live.rank.gives_way;
+        (member.gives_way, member.result_bytes) = (live.rank.gives_way, bytes_of(tried));
         self.line.clock.hear(member.request.time_us, node.wall_us());
         txn.deadline = node.now() + node.settings().lock_wait;
         // Those behind its claim may be able to join too.

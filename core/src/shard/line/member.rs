@@ -8,15 +8,13 @@ use std::collections::BTreeMap;
 use cornus_commit::{Decision, Event, Partition, Plan, SlotState};
 use cornus_planted::{Bug, planted};
 use cornus_proto::line_message::Kind;
-use cornus_proto::{Decided, Failure, LineMessage, LineRequest, LineVote, LogOnce, Op, Record, State, TxnId, limits};
+use cornus_proto::{Decided, Failure, LineRequest, LineVote, LogOnce, Op, Record, State, TxnId};
 
 use super::Stamp;
+use crate::shard::finish::FollowUp;
 use crate::shard::txn::Role;
 use crate::shard::{Caller, Effect, Node, Reason, Shard};
 use crate::{Moment, wire};
-
-/// Those who may wait at once to hear that a member has run.
-const MOST_ASKERS: usize = 8;
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub(in crate::shard) struct Member<C: Caller> {
@@ -25,6 +23,8 @@ pub(in crate::shard) struct Member<C: Caller> {
     pub(super) request: LineRequest,
     /// `None` if an earlier owner admitted it.
     pub(in crate::shard) origin: Option<Origin<C>>,
+    /// Of its trial, unless it has told the others already.
+    pub(super) result_bytes: u64,
     pub(super) stage: Stage,
     pub(super) arrival: Stamp,
     pub(super) proposal_us: u64,
@@ -75,6 +75,7 @@ impl<C: Caller> Member<C> {
             ops,
             request,
             origin,
+            result_bytes: 0,
             stage: Stage::Unvoted,
             arrival: nowhere,
             proposal_us: 0,
@@ -104,7 +105,7 @@ impl<C: Caller> Member<C> {
         self.ops.iter().map(|op| size_of::<Op>() + op.validate().unwrap_or(0)).sum()
     }
 
-    fn read_run_us(&self) -> Option<u64> {
+    pub(super) fn read_run_us(&self) -> Option<u64> {
         (!self.request.writes).then_some(self.request.time_us)
     }
 }
@@ -147,7 +148,7 @@ impl<C: Caller> Shard<C> {
                 self.want_closed(time_us, false);
             }
         }
-        for (voter, vote) in self.line.early_votes.remove(&id).unwrap_or_default().0 {
+        for (voter, vote) in self.line.early.remove(&id).unwrap_or_default().votes {
             self.hear_line_vote(node, id, voter, vote);
         }
         if position.is_none() {
@@ -159,7 +160,11 @@ impl<C: Caller> Shard<C> {
     fn pass_vote_on(&mut self, node: Node, id: TxnId) {
         let me = self.partition;
         let Some(member) = self.txns.get(&id).and_then(|txn| txn.member()) else { return };
-        let vote = LineVote { proposal_us: member.proposal_us, read_run_us: member.read_run_us() };
+        let vote = LineVote {
+            proposal_us: member.proposal_us,
+            read_run_us: member.read_run_us(),
+            result_bytes: Some(member.result_bytes),
+        };
         member
             .plan
             .others(me)
@@ -171,52 +176,7 @@ impl<C: Caller> Shard<C> {
         self.count_proposal(node, id, me, vote.proposal_us);
     }
 
-    pub(in crate::shard) fn hear_of_line(
-        &mut self,
-        node: Node,
-        id: TxnId,
-        from: Partition,
-        message: LineMessage,
-        caller: C,
-    ) {
-        match message.kind {
-            Some(Kind::Vote(vote)) => self.hear_line_vote(node, id, from, vote),
-            Some(Kind::Standing(standing)) => self.hear_standing(node, from, standing),
-            Some(Kind::AwaitRun(_)) => {
-                let is_known = self.seen.contains(id) || id < self.floor;
-                match self.member(id) {
-                    Some(member) if member.askers.len() < MOST_ASKERS => member.askers.push(caller),
-                    None if is_known => self.effects.done(caller, node.lease().map(drop)),
-                    _ => self.effects.answer(caller, Failure::unavailable("it has not run here")),
-                }
-            }
-            None => self.effects.answer(caller, Failure::invalid("a participant does not take this message")),
-        }
-    }
-
-    pub(in crate::shard) fn hear_line_vote(&mut self, node: Node, id: TxnId, voter: Partition, vote: LineVote) {
-        if voter == self.partition {
-            return;
-        }
-        if let Some(member) = self.member(id).filter(|member| member.stage != Stage::Unvoted) {
-            if vote.read_run_us == member.read_run_us() {
-                self.count_proposal(node, id, voter, vote.proposal_us);
-            }
-            return;
-        }
-        let may_come = self.txns.contains_key(&id) || !self.seen.contains(id);
-        let early = &mut self.line.early_votes;
-        if may_come && early.len() < limits::OPEN_TXNS {
-            early.entry(id).or_insert_with(|| (BTreeMap::new(), node.now())).0.insert(voter, vote);
-        }
-    }
-
-    /// Their operations may never come.
-    pub(in crate::shard) fn forget_early_votes(&mut self, before: Moment) {
-        self.line.early_votes.retain(|id, (_, since)| *since >= before || self.txns.contains_key(id));
-    }
-
-    fn count_proposal(&mut self, node: Node, id: TxnId, voter: Partition, time_us: u64) {
+    pub(super) fn count_proposal(&mut self, node: Node, id: TxnId, voter: Partition, time_us: u64) {
         if let Some(Member { stage: Stage::Voting { proposals, .. }, plan, .. }) = self.member(id)
             && plan.participants.contains(&voter)
         {
@@ -230,7 +190,8 @@ impl<C: Caller> Shard<C> {
         let Some(member) = self.member(id) else { return };
         let Stage::Voting { proposals, has_run_somewhere } = &member.stage else { return };
         let has_all = member.plan.participants.iter().all(|voter| proposals.contains_key(voter));
-        if !has_all && !(*has_run_somewhere && proposals.contains_key(&me)) {
+        let is_known = has_all || (*has_run_somewhere && proposals.contains_key(&me));
+        if !is_known {
             return;
         }
         let time_us = proposals.values().copied().fold(member.proposal_us, u64::max).min(u64::MAX - 2);
@@ -266,7 +227,7 @@ impl<C: Caller> Shard<C> {
             member.stamp.since_us = time_us;
             self.line.places.claim_ops(member.stamp, &member.ops);
         }
-        waiters.into_iter().for_each(|waiter| self.follow_up_soon(waiter, crate::shard::finish::FollowUp::Resume));
+        waiters.into_iter().for_each(|waiter| self.follow_up_soon(waiter, FollowUp::Resume));
     }
 
     pub(in crate::shard) fn member_hears_slot(
@@ -286,11 +247,11 @@ impl<C: Caller> Shard<C> {
             {
                 self.discard(node, id);
             }
-            Event::Slot(_, SlotState::Yes | SlotState::Final(_)) if is_own => {
-                if !std::mem::replace(&mut member.owns_slot, true) {
-                    self.pass_vote_on(node, id);
-                }
+            Event::Slot(_, SlotState::Yes | SlotState::Final(_)) if is_own && !member.owns_slot => {
+                member.owns_slot = true;
+                self.pass_vote_on(node, id);
             }
+            _ if is_own => {}
             Event::Slot(_, SlotState::Yes) => {
                 self.count_proposal(node, id, slot, held.participants_and_proposal().1.unwrap_or(0))
             }

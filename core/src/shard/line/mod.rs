@@ -11,12 +11,13 @@
 //! | File | Has |
 //! |---|---|
 //! | `join.rs`, `escrow.rs` | The promise |
-//! | `member.rs` | Votes, and termination |
+//! | `member.rs`, `hearing.rs` | Votes, and termination |
 //! | `turn.rs` | When a member runs, and when its decision may be logged |
 //! | `clock.rs`, `standings.rs` | The times that a partition has closed, and what it knows of the others' |
 
 mod clock;
 mod escrow;
+mod hearing;
 mod join;
 mod member;
 mod standings;
@@ -52,13 +53,20 @@ pub(super) struct Line {
     standings: Standings,
     /// Those that only wait to be sure of real time.
     ready: BTreeSet<Stamp>,
-    /// Votes that have overtaken their operations, and since when.
-    early_votes: BTreeMap<TxnId, (BTreeMap<Partition, LineVote>, Moment)>,
+    early: BTreeMap<TxnId, Early>,
     pub(super) unlogged: Unlogged,
     /// While the log is replayed, a member that belongs in front may be yet to come.
     pub(super) is_loading: bool,
     /// Meanwhile, by key, the members that write it and that no later lock waits for yet.
     pub(super) replayed_writers: BTreeMap<Key, Vec<TxnId>>,
+}
+
+/// What the other participants have said of a transaction that has not voted here.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
+struct Early {
+    votes: BTreeMap<Partition, LineVote>,
+    result_bytes: BTreeMap<Partition, u64>,
+    since: Moment,
 }
 
 impl Line {

@@ -47,6 +47,8 @@ impl<C: Caller> Shard<C> {
                     self.ask_to_give_way(ahead);
                 }
             }
+            // It may have waited long, and some stores check no epoch.
+            (None, Stage::Unvoted) if node.lease().is_err() => self.abort_member(node, id),
             (None, Stage::Unvoted) => self.propose(node, id),
             (None, _) if self.is_sure_of(node, member) => self.run_member(node, id),
             (None, _) => {

@@ -76,7 +76,7 @@ fn notable(body: &Body) -> Option<&'static str> {
             txn_message::Kind::Line(line) => match line.kind.as_ref()? {
                 cornus_proto::line_message::Kind::Standing(_) => "standings",
                 cornus_proto::line_message::Kind::AwaitRun(_) => "questions whether it has run",
-                cornus_proto::line_message::Kind::Vote(_) => return None,
+                _ => return None,
             },
             txn_message::Kind::Busy(_) => "long waits",
             _ => return None,

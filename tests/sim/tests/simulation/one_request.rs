@@ -60,7 +60,13 @@ fn rule_20_results_that_are_too_large_together_abort_and_others_commit() {
         let gets = |counts: [usize; 2]| {
             [0, 1].into_iter().zip(counts).flat_map(|(partition, count)| vec![Op::get(large(partition)); count])
         };
-        for (done, protocol) in (0..).zip([Protocol::CORNUS, Protocol::TWO_PC, Protocol::PAXOS_COMMIT]) {
+        for (done, protocol) in (0..).zip([
+            Protocol::CORNUS,
+            Protocol::TWO_PC,
+            Protocol::PAXOS_COMMIT,
+            Protocol::ORDERED,
+            Protocol::MDCC_FAST,
+        ]) {
             let client = client(bed, "c0", protocol);
             let error = client.run(gets([3, 2]).chain(increments(bed, &[0, 1]))).await.unwrap_err();
             assert!(matches!(&error, Error::Aborted { reason, .. } if reason.is(FailureKind::Invalid)), "{error}");
