@@ -4,7 +4,7 @@
 //! log, so the Raft log is sent small writes of its own. One of those, or a renewal, may be lucky while every
 //! vote is stuck, so the votes are watched too.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -26,24 +26,37 @@ pub(crate) struct LogWatch {
     partition: u32,
     /// Since when the Raft log has taken none of its writes in time, and what it last said.
     silence: Mutex<Option<(Instant, Option<Failure>)>>,
-    /// For each log: how many votes are on their way, and since when none of them has got through.
-    votes: Mutex<BTreeMap<LogKind, (usize, Instant)>>,
+    votes: Mutex<BTreeMap<LogKind, Votes>>,
     /// The last vote that storage refused for want of room.
     refusal: Mutex<Option<(Instant, Failure)>>,
 }
 
+/// Those that are on their way to one log.
+#[derive(Default)]
+struct Votes {
+    /// Since when none of them has got through.
+    since: Instant,
+    /// By when each began. One may get through in a leader's last moment, while the others still wait.
+    waiting: BTreeSet<(Instant, u64)>,
+    begun: u64,
+}
+
 /// It is on its way until it is dropped.
-pub(crate) struct Vote(Arc<LogWatch>, LogKind);
+pub(crate) struct Vote {
+    watch: Arc<LogWatch>,
+    log: LogKind,
+    place: (Instant, u64),
+}
 
 impl Vote {
     pub(crate) fn was_answered(self) {
-        self.0.votes.lock().entry(self.1).and_modify(|(_, since)| *since = env::now());
+        self.watch.votes.lock().entry(self.log).and_modify(|votes| votes.since = env::now());
     }
 }
 
 impl Drop for Vote {
     fn drop(&mut self) {
-        self.0.votes.lock().entry(self.1).and_modify(|(count, _)| *count -= 1);
+        self.watch.votes.lock().entry(self.log).and_modify(|votes| _ = votes.waiting.remove(&self.place));
     }
 }
 
@@ -53,13 +66,15 @@ impl LogWatch {
     }
 
     pub(crate) fn begin_vote(self: &Arc<Self>, log: LogKind) -> Vote {
-        let mut votes = self.votes.lock();
-        let (count, since) = votes.entry(log).or_default();
-        if *count == 0 {
-            *since = env::now();
+        let mut all = self.votes.lock();
+        let votes = all.entry(log).or_default();
+        let place = (env::now(), votes.begun);
+        if votes.waiting.is_empty() {
+            votes.since = place.0;
         }
-        *count += 1;
-        Vote(self.clone(), log)
+        votes.begun += 1;
+        votes.waiting.insert(place);
+        Vote { watch: self.clone(), log, place }
     }
 
     /// Writes as often as the lease is renewed while `votes` rises or the log is silent, and else
@@ -110,8 +125,12 @@ impl LogWatch {
 
     pub(crate) fn check(&self) -> Result<(), Failure> {
         let (silence, votes) = (self.silence.lock(), self.votes.lock());
-        let is_overdue = |since: &Instant| since.elapsed() > self.patience() && !planted(Bug::ReadyWithoutLog);
-        let is_stuck = |log| votes.get(&log).is_some_and(|(count, since)| *count > 0 && is_overdue(since));
+        let is_older = |since: &Instant, limit| since.elapsed() > limit && !planted(Bug::ReadyWithoutLog);
+        let is_overdue = |since: &Instant| is_older(since, self.patience());
+        let is_stuck = |log| {
+            let oldest = votes.get(&log).and_then(|votes| Some((votes.waiting.first()?.0, votes.since)));
+            oldest.is_some_and(|(began, since)| is_overdue(&since) || is_older(&began, self.patience() * 5 / 4))
+        };
         if is_stuck(LogKind::Quorum) {
             let cause = format_args!("the votes of partition {} reach no majority of its storage", self.partition);
             return Err(Failure::unavailable(cause));

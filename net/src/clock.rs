@@ -17,6 +17,8 @@ const MOST_WITNESSES: usize = 14;
 pub struct Clock {
     /// A difference below this is the age of a reading, not a wrong clock.
     tolerance_us: u64,
+    /// How long a witness counts after its link has closed, so that a link that flaps does not toss the time about.
+    memory: Duration,
     state: Mutex<State>,
 }
 
@@ -26,6 +28,8 @@ struct State {
     witnesses: BTreeMap<String, i128>,
     /// The same, in order.
     sorted: Vec<i128>,
+    /// Those whose links have closed, and until when they count.
+    leaving: BTreeMap<String, Instant>,
     /// A time that the cluster must not fall behind, and when that was set.
     ahead: Option<(u64, Instant)>,
 }
@@ -35,8 +39,8 @@ fn monotonic_us() -> i128 {
 }
 
 impl Clock {
-    pub(crate) fn new(tolerance: Duration) -> Self {
-        Self { tolerance_us: tolerance.as_micros() as u64, state: Mutex::default() }
+    pub(crate) fn new(tolerance: Duration, memory: Duration) -> Self {
+        Self { tolerance_us: tolerance.as_micros() as u64, memory, state: Mutex::default() }
     }
 
     /// The median. Between two middle clocks, it is as near this node's own as they allow.
@@ -77,7 +81,9 @@ impl Clock {
     /// This node's clock, held between two witnesses: the last of the lower half, and the one at `upper`.
     fn median(&self, upper: fn(usize) -> usize) -> u64 {
         let (own, monotonic) = (env::wall_micros(), monotonic_us());
-        let sorted = &self.state.lock().sorted;
+        let mut state = self.state.lock();
+        state.drop_those_gone();
+        let sorted = &state.sorted;
         let reading = |offset: &i128| (offset + monotonic).clamp(0, u64::MAX.into()) as u64;
         let least = sorted[..sorted.len() / 2].last().map_or(0, reading);
         let most = sorted.get(upper(sorted.len())).map_or(u64::MAX, reading);
@@ -85,24 +91,33 @@ impl Clock {
         if agreed.abs_diff(own) < self.tolerance_us { own } else { agreed }
     }
 
-    /// A reading of unknown age is better than none, but replaces no other.
+    /// A reading of unknown age is better than none, but replaces none from an open link.
     pub(crate) fn hear(&self, witness: &str, wall_us: u64, is_fresh: bool) {
         let mut state = self.state.lock();
         let is_known = state.witnesses.contains_key(witness);
-        if (is_known && is_fresh) || (!is_known && state.witnesses.len() < MOST_WITNESSES) {
+        let was_leaving = state.leaving.remove(witness).is_some();
+        if (is_known && (is_fresh || was_leaving)) || (!is_known && state.witnesses.len() < MOST_WITNESSES) {
             state.witnesses.insert(witness.to_owned(), i128::from(wall_us) - monotonic_us());
             state.sort();
         }
     }
 
     pub(crate) fn forget(&self, witness: &str) {
-        let mut state = self.state.lock();
-        state.witnesses.remove(witness);
-        state.sort();
+        self.state.lock().leaving.insert(witness.to_owned(), env::now() + self.memory);
     }
 }
 
 impl State {
+    fn drop_those_gone(&mut self) {
+        let count = self.witnesses.len();
+        for (gone, _) in self.leaving.extract_if(.., |_, until| *until <= env::now()) {
+            self.witnesses.remove(&gone);
+        }
+        if self.witnesses.len() < count {
+            self.sort();
+        }
+    }
+
     fn sort(&mut self) {
         self.sorted = self.witnesses.values().copied().collect();
         self.sorted.sort_unstable();
@@ -117,7 +132,7 @@ mod tests {
 
     /// `now` and `earliest` in hours from this machine's clock, among witnesses that many hours from it.
     fn agreed(witnesses: &[i64]) -> [i64; 2] {
-        let (clock, own) = (Clock::new(Duration::from_secs(1)), env::wall_micros());
+        let (clock, own) = (Clock::new(Duration::from_secs(1), Duration::ZERO), env::wall_micros());
         for (name, hours) in witnesses.iter().enumerate() {
             clock.hear(&name.to_string(), own.saturating_add_signed(hours * HOUR_US), true);
         }
@@ -131,6 +146,16 @@ mod tests {
         assert_eq!(agreed(&[-8, 0, 0, 8]), [0, 0]);
         assert_eq!(agreed(&[-8, -8]), [-8, -8]);
         assert_eq!(agreed(&[8, 8, 8]), [8, 8]);
+    }
+
+    #[test]
+    fn a_witness_counts_for_a_while_after_its_link_has_closed() {
+        for (memory, is_outvoted) in [(Duration::from_secs(3600), true), (Duration::ZERO, false)] {
+            let clock = Clock::new(Duration::from_secs(1), memory);
+            ["a", "b"].iter().for_each(|name| clock.hear(name, env::wall_micros() - HOUR_US as u64, true));
+            clock.forget("b");
+            assert_eq!(clock.own_error_us() > 0, is_outvoted);
+        }
     }
 
     #[test]

@@ -170,8 +170,10 @@ impl<C: Caller> Shard<C> {
         (self.rows.spend)(redo.writes.len(), 0);
         (txn.changes, txn.position) = (Changes::recovered(redo.writes), Some(redo.position));
         self.txns.insert(id, txn);
-        if let Some(plan) = in_doubt {
-            self.step(node, id, &Event::FoundYes(plan));
+        match in_doubt {
+            Some(plan) => self.step(node, id, &Event::FoundYes(plan)),
+            // It may have nobody to wait for: one in line holds a key that it only reads for update, too.
+            None => self.proceed(node, id),
         }
     }
 }
@@ -187,14 +189,14 @@ mod tests {
     use crate::shard::{Event, Reason, Rows, Tickets};
 
     /// The first has aborted, with a later proposal than any of the others, and its slot does not say so yet.
-    #[test]
-    fn a_write_under_locks_follows_every_earlier_one_in_line_and_no_later() {
+    fn replay_behind(first: Action) -> (usize, Option<bytes::Bytes>) {
         let plan =
             |protocol, participants: &[u32]| Plan { protocol, coordinator: 0, participants: participants.to_vec() };
         let (position, id) =
             (|sequence| Position { epoch: 1, sequence }, |sequence: u64| TxnId::first_at(sequence + 1));
         let in_line = |sequence, participants, time_us| {
-            let ops = [Op { key: "k".into(), action: Some(Action::Add(1)) }];
+            let ops =
+                [Op { key: "k".into(), action: Some(if sequence == 0 { first.clone() } else { Action::Add(1) }) }];
             wire::proposal(&plan(Protocol::ORDERED, participants), position(sequence), time_us, &ops)
         };
         let locked = |sequence, value: &'static str| {
@@ -224,6 +226,13 @@ mod tests {
         shard.end_replay(node);
         let closed = Reason::Machine { txn: id(0), slot: 1, had_data: false };
         shard.handle(Event::Written(closed, Ok(Record::bare(State::Abort))), node);
-        assert_eq!((shard.open(), shard.rows().get(b"k")), (0, Some(&"21".into())));
+        (shard.open(), shard.rows().get(b"k").cloned())
+    }
+
+    #[test]
+    fn a_write_under_locks_follows_every_earlier_one_in_line_and_no_later() {
+        for first in [Action::Add(1), Action::GetForUpdate(Default::default()), Action::Get(Default::default())] {
+            assert_eq!(replay_behind(first.clone()), (0, Some("21".into())), "behind {first:?}");
+        }
     }
 }

@@ -58,7 +58,7 @@ impl Endpoint {
         let roster = Roster { cluster_id: cluster.id.unwrap_or(0), ..Roster::default() };
         Self(Arc::new(Shared {
             stance,
-            clock: Clock::new(cluster.timers.ping()),
+            clock: Clock::new(cluster.timers.ping(), cluster.timers.lease()),
             cluster,
             name: name.to_owned(),
             transport,
