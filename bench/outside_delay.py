@@ -160,7 +160,7 @@ class Cluster:
         times = []
         for _ in range(samples):
             await ask({"ops": on_fresh_keys("put", value="x"), "commit": False}, "open")
-            requests = ([], on_fresh_keys("put", value="x"), on_fresh_keys("get"))
+            requests: list[list[dict[str, str]]] = [[], on_fresh_keys("put", value="x"), on_fresh_keys("get")]
             times.append([await ask({"ops": ops}, "committed") for ops in requests])
         return [statistics.median(kind) for kind in zip(*times)]
 

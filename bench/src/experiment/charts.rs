@@ -39,15 +39,10 @@ impl Results<'_> {
         let latency: Figure = |record| [record.mean_ms, record.mean_low_ms, record.mean_high_ms];
         let throughput: Figure = |record| [record.throughput, record.throughput_low, record.throughput_high];
         let latency_chart = || ("latency", self.lines("mean latency of distributed transactions, ms", latency, true));
+        let throughput_chart = || ("throughput", self.lines("commits a second", throughput, false));
         let charts = match self.panel.sweep {
             Sweep::Termination => vec![("latency", self.lines("time to the decision, ms", latency, true))],
-            Sweep::EarlyLockRelease => {
-                vec![
-                    ("throughput", self.lines("commits a second", throughput, false)),
-                    latency_chart(),
-                    self.breakdown(),
-                ]
-            }
+            Sweep::EarlyLockRelease | Sweep::Contention => vec![throughput_chart(), latency_chart(), self.breakdown()],
             _ if self.panel.points.len() == 1 => vec![self.breakdown()],
             _ => vec![latency_chart(), self.breakdown()],
         };

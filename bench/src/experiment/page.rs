@@ -285,7 +285,7 @@ mod tests {
 
         let read = |name| std::fs::read_to_string(folder.path().join(name)).unwrap();
         let (page, files) = (read(Report::PAGE), folder.path().read_dir().unwrap().count());
-        assert_eq!((page.matches("<h2>").count(), page.matches("<svg").count(), files), (7, 2 * 22, 25));
+        assert_eq!((page.matches("<h2>").count(), page.matches("<svg").count(), files), (7, 2 * 25, 28));
         assert!(!page.contains("<script") && !page.contains("Incomplete"));
         assert!(!page.contains("hunter2") && !read("results.json").contains("hunter2"));
         assert!(read("results.csv").lines().skip(1).all(|line| line.contains(",'=1+1,")));
