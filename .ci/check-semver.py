@@ -21,7 +21,7 @@ MOVED_TO_CLUSTER = re.compile(r"cornus_bench::(local|status)\b|bench/src/(local/
 ALLOCATOR = re.compile(r"struct_missing: struct cornus_allocator::Allocator")
 # A `oneof` must grow with its .proto file, and it is too late to mark the released enums. `Kind` is that of a
 # message between nodes, and its variants are named so that a failure's `Kind` cannot grow unseen.
-NEW_KINDS = "Find|Abandon|Operations|Signal|Release|Refusal|GiveWay|Busy"
+NEW_KINDS = "Find|Abandon|Operations|Signal|Release|Refusal|GiveWay|Busy|Line"
 GROWN = re.compile(rf"enum_variant_added: variant (Body:|Action:|Kind:({NEW_KINDS}) )")
 
 

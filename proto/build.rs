@@ -1,7 +1,13 @@
 //! Generates the message types and gRPC stubs without `protoc`.
 
-const FILES: [&str; 5] =
-    ["cornus/log.proto", "cornus/txn.proto", "cornus/consensus.proto", "cornus/stored.proto", "cornus/peer.proto"];
+const FILES: [&str; 6] = [
+    "cornus/log.proto",
+    "cornus/txn.proto",
+    "cornus/keys.proto",
+    "cornus/consensus.proto",
+    "cornus/stored.proto",
+    "cornus/peer.proto",
+];
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo:rerun-if-changed=cornus");

@@ -1,4 +1,4 @@
-//! Named keys are linearizable under compare-and-swap, and a version names one value.
+//! Named keys are linearizable, and a version names one value.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -20,6 +20,12 @@ pub enum KeyCall {
         new: Value,
         answer: Option<(bool, Value)>,
     },
+    /// The answer is whether it was made. One that expects nothing always is.
+    Write {
+        expected: Option<Value>,
+        new: Value,
+        answer: Option<bool>,
+    },
 }
 
 #[derive(Clone)]
@@ -40,6 +46,10 @@ impl Model for NamedKey {
             KeyCall::Swap { expected, new, answer } => {
                 let after = if held == expected { new } else { held };
                 (answer.is_none_or(|answer| answer == (held == expected, after)), after)
+            }
+            KeyCall::Write { expected, new, answer } => {
+                let is_made = expected.is_none_or(|expected| expected == held);
+                (answer.is_none_or(|answer| answer == is_made), if is_made { new } else { held })
             }
         }
     }
@@ -76,14 +86,7 @@ impl KeyHistory {
     /// `limit` is for each key.
     pub fn check_within(&self, limit: Option<Duration>) -> Result<(), String> {
         self.wrong_version.clone().map_or(Ok(()), Err)?;
-        self.calls.check("named key", |call| matches!(call, KeyCall::Swap { .. }), limit)
-    }
-
-    /// Panics if the check fails, as the simulator's do.
-    pub fn check(&self) {
-        if let Err(problem) = self.check_within(None) {
-            panic!("{problem}");
-        }
+        self.calls.check("named key", |call| !matches!(call, KeyCall::Get(_)), limit)
     }
 }
 
@@ -110,7 +113,15 @@ mod tests {
         let unanswered = KeyCall::Swap { expected: 0, new: 1, answer: None };
         assert_eq!(verdict(&[won(1), get(1)]), Ok(()));
         assert_eq!(verdict(&[unanswered.clone(), get(0), get(1)]), Ok(()));
-        for calls in [&[won(1), get(0)][..], &[won(1), won(2)], &[unanswered, get(1), get(0)]] {
+        let put = |expected, answer| KeyCall::Write { expected, new: 2, answer: Some(answer) };
+        assert_eq!(verdict(&[won(1), put(Some(3), false), put(None, true), get(2)]), Ok(()));
+        for calls in [
+            &[won(1), get(0)][..],
+            &[won(1), put(Some(3), true)],
+            &[put(None, false)],
+            &[won(1), won(2)],
+            &[unanswered, get(1), get(0)],
+        ] {
             assert!(verdict(calls).unwrap_err().contains("is not linearizable"));
         }
     }

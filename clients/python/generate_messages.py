@@ -18,6 +18,7 @@ from grpc_tools import protoc
 
 HERE = Path(__file__).resolve().parent
 TARGET = HERE / "src/cornus/_messages.py"
+FILES = ["cornus/log.proto", "cornus/txn.proto", "cornus/keys.proto"]
 SCALARS = {
     Field.TYPE_BOOL: "bool",
     Field.TYPE_BYTES: "bytes",
@@ -26,7 +27,7 @@ SCALARS = {
     Field.TYPE_STRING: "str",
 }
 TEMPLATE = '''\
-"""The messages of txn.proto and log.proto. Written by generate_messages.py: do not edit."""
+"""The messages of log.proto, txn.proto and keys.proto. Written by generate_messages.py: do not edit."""
 
 from __future__ import annotations
 
@@ -54,7 +55,7 @@ else:
 def compile_protos() -> FileDescriptorSet:
     with tempfile.TemporaryDirectory() as folder:
         out = Path(folder, "descriptors")
-        if protoc.main(["protoc", f"-I{HERE.parents[1] / 'proto'}", f"-o{out}", "cornus/log.proto", "cornus/txn.proto"]):
+        if protoc.main(["protoc", f"-I{HERE.parents[1] / 'proto'}", f"-o{out}", *FILES]):
             sys.exit("protoc failed")
         return FileDescriptorSet.FromString(out.read_bytes())
 

@@ -31,6 +31,8 @@ pub(crate) enum Version {
     Whole = 1,
     /// It refers to [packs](crate::packs), so it means nothing to another node.
     WithPacks = 2,
+    /// It has only the rows that a store beside it lacks.
+    WithShelf = 3,
 }
 
 /// Writes a whole snapshot and puts it durably in place of the last.
@@ -84,6 +86,7 @@ pub(crate) fn publish(disk: &dyn Disk, from: &str, to: &str) -> io::Result<()> {
 pub struct Reader {
     file: Arc<dyn File>,
     path: String,
+    version: u32,
     size: u64,
     offset: u64,
     block: Bytes,
@@ -93,17 +96,20 @@ pub struct Reader {
 impl Reader {
     pub fn new(file: Arc<dyn File>, path: String) -> io::Result<Self> {
         let size = file.size()?;
-        let mut reader = Self { file, path, size, offset: 0, block: Bytes::new(), ended: false };
+        let mut reader = Self { file, path, version: 0, size, offset: 0, block: Bytes::new(), ended: false };
         let header = reader.take_bytes(HEADER_BYTES)?;
         if !header.starts_with(MAGIC) {
             return Err(damaged(&reader.path, 0, "it is not a snapshot"));
         }
-        check_version(
-            &reader.path,
-            u32::from_le_bytes([header[8], header[9], header[10], header[11]]),
-            Version::WithPacks as u32,
-        )?;
+        reader.version = u32::from_le_bytes([header[8], header[9], header[10], header[11]]);
+        check_version(&reader.path, reader.version, Version::WithShelf as u32)?;
         Ok(reader)
+    }
+
+    /// Whether it has only the rows that a store beside it lacks.
+    #[doc(hidden)]
+    pub fn rests_on_shelf(&self) -> bool {
+        self.version == Version::WithShelf as u32
     }
 
     /// An error at the place that has been reached.

@@ -10,7 +10,7 @@ pub mod external;
 mod service;
 
 pub use api::{Capabilities, Checkpoints, Log, Logs, Result, VoteListener};
-pub use service::{Keys, Members, Progress, RaftLog};
+pub use service::{Keys, Members, Progress, RaftLog, Watch, WatchError};
 
 /// The cluster's storage: the external store that its file names, or else its own storage nodes,
 /// which pass `votes` what they forward to this node.

@@ -8,6 +8,7 @@
 mod call;
 mod errors;
 mod id;
+mod keys;
 pub mod limits;
 mod operation;
 mod placement;
@@ -32,5 +33,7 @@ pub use generated::envelope::Body;
 pub use generated::failure::Kind as FailureKind;
 pub use generated::*;
 pub use id::ParseIdError;
+#[doc(hidden)]
+pub use keys::Command;
 pub use operation::TxnSize;
 pub use placement::{partition_of, partition_of_range, prefix_end};

@@ -14,6 +14,12 @@ pub const OPEN_TXNS: usize = 10_000;
 /// Bytes of all the transactions that one compute node coordinates, and again of those it takes
 /// part in.
 pub const OPEN_BYTES: usize = 256 * MIB;
+/// Comparisons in one atomic write of named keys, and again its writes. Their bytes are a transaction's.
+pub const KEY_WRITES: usize = 1000;
+/// The values that one such write compares, replaces or deletes. Each replica reads them at one go.
+pub const TOUCHED_BYTES: usize = 32 * MIB;
+/// Watches that wait at one storage node, each counted once for every partition.
+pub const WAITING_WATCHES: usize = 10_000;
 
 /// A slot's data or a checkpoint blob: a full transaction and its framing.
 pub const RECORD_BYTES: usize = TXN_BYTES + MIB;

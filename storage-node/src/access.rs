@@ -1,11 +1,13 @@
 //! What each role may ask of a storage node. What is not listed is for administrators and storage
 //! nodes. `docs/security.md` has the same rules as a table.
 
+use bytes::Bytes;
 use cornus_net::config::Tls;
 use cornus_net::{Cluster, Endpoint, Link, Role};
 use cornus_proto::log_call::Call;
 use cornus_proto::{
-    Accept, AcceptorCall, Body, Decided, Failure, FailureKind, LogCall, Record, Roster, State, TxnId, acceptor_call,
+    Accept, AcceptorCall, Body, Decided, Failure, FailureKind, KeysCall, LogCall, Record, Roster, State, TxnId,
+    acceptor_call, keys_call,
 };
 
 /// `holds_vote` says whether this node's acceptor has a yes or a commit in a partition's slot.
@@ -32,6 +34,11 @@ pub(crate) fn check(
         Body::Log(LogCall { call: Some(call) }) | Body::Relay(LogCall { call: Some(call) }) => {
             check_log(cluster, role, call)
         }
+        Body::Keys(KeysCall { call: Some(call), .. }) => match call {
+            keys_call::Call::Write(write) => check_names(role, write.keys()),
+            keys_call::Call::List(list) => check_names(role, [&list.prefix]),
+            keys_call::Call::Changes(read) => check_names(role, [&read.prefix]),
+        },
         Body::Acceptor(AcceptorCall { call: Some(Export(_) | Import(_)), .. }) if role.is_storage() => {
             role.require(is_member(), "change the acceptors: it is not a member")
         }
@@ -93,6 +100,11 @@ pub(crate) fn check_log(cluster: &Cluster, role: &Role, call: &Call) -> Result<(
         Call::GetKey(call) => require_own_name(role, &call.key),
         Call::ScanKeys(call) => require_own_name(role, &call.prefix),
     }
+}
+
+/// For named keys, or their prefixes.
+pub(crate) fn check_names<'a>(role: &Role, names: impl IntoIterator<Item = &'a Bytes>) -> Result<(), Failure> {
+    if is_trusted(role) { Ok(()) } else { names.into_iter().try_for_each(|name| require_own_name(role, name)) }
 }
 
 fn check_acceptor(

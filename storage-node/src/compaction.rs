@@ -24,7 +24,8 @@ const LOGS_KEPT_FOR_FOLLOWERS: u64 = 3;
 /// Returns only with an error.
 pub(crate) async fn run(service: &Service, backing: &Arc<Backing>) -> io::Result<()> {
     let compacting = compact_when_due(service, backing.tuning.compact_bytes);
-    tokio::try_join!(biased; compacting, spill_when_due(service, backing)).map(drop)
+    let merging = merge_when_due(service, backing);
+    tokio::try_join!(biased; compacting, spill_when_due(service, backing), merging).map(drop)
 }
 
 /// The bytes of a node's state, over all its groups and acceptors.
@@ -34,6 +35,8 @@ pub(crate) struct Sizes {
     /// What a snapshot copies of the rows, which leaves out those in packs.
     rows: u64,
     state: u64,
+    /// The largest shelf on the disk.
+    shelf: u64,
     /// What new snapshots would free.
     snapshots: u64,
 }
@@ -47,14 +50,20 @@ impl Sizes {
             sizes.slots += acceptor + slots;
             sizes.rows += rows;
             sizes.state += state;
+            sizes.shelf = sizes.shelf.max(group.with_state(|state| state.table().shelf_disk_bytes()));
             sizes.snapshots += acceptor_snapshot + group.replaceable_bytes();
         }
         sizes
     }
 
     /// What new snapshots would take.
-    pub(crate) fn copied(&self) -> u64 {
+    fn copied(&self) -> u64 {
         self.slots + self.rows
+    }
+
+    /// What snapshots and merges may write before they free anything.
+    pub(crate) fn rewritten(&self) -> u64 {
+        self.copied() + self.shelf
     }
 }
 
@@ -125,14 +134,37 @@ async fn drop_segments(service: &Service, keep: u64, compact_bytes: u64) -> io::
 
 async fn spill_when_due(service: &Service, backing: &Arc<Backing>) -> io::Result<()> {
     let timers = service.endpoint.cluster().timers;
+    let mut last_look = env::now();
     loop {
         env::sleep(timers.unit()).await;
+        let looks_for_waste = last_look.elapsed() > timers.checkpoint() * 3;
         for group in service.groups() {
+            let is_due = |state: &mut LogState| {
+                state.wants_snapshot() || (looks_for_waste && state.table().hides_much_of_its_shelf())
+            };
+            if group.with_state(is_due) {
+                group.snapshot().await?;
+            }
             spill_if_due(group, timers.checkpoint()).await?;
         }
-        if backing.packs.has_unused() {
+        if looks_for_waste {
+            last_look = env::now();
+        }
+        if backing.packs.has_unused() || backing.shelves.has_unused() {
             let backing = backing.clone();
-            env::blocking(move || backing.packs.remove_unused()).await?;
+            env::blocking(move || backing.packs.remove_unused().and_then(|()| backing.shelves.remove_unused())).await?;
+        }
+    }
+}
+
+/// Apart from the spills, which a long merge must not hold up.
+async fn merge_when_due(service: &Service, backing: &Backing) -> io::Result<()> {
+    let slack = backing.tuning.slack_bytes();
+    loop {
+        env::sleep(service.endpoint.cluster().timers.unit()).await;
+        for shelf in backing.shelves.unmerged() {
+            let free_bytes = service.room.free_bytes().unwrap_or(u64::MAX);
+            env::blocking(move || shelf.merge(slack, free_bytes)).await?;
         }
     }
 }

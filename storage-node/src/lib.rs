@@ -10,6 +10,7 @@ mod api;
 mod compaction;
 mod forwarding;
 mod identity;
+mod keys;
 mod membership;
 mod metrics;
 mod node;
@@ -23,9 +24,12 @@ use std::io;
 use std::sync::Arc;
 
 use cornus_consensus::disk::OsDisk;
+use cornus_net::config::Engine;
 use cornus_net::stream::grpc;
 use cornus_net::{Cluster, Endpoint, observe};
 pub use node::{StorageNode, Tuning};
+#[doc(hidden)]
+pub use state::{Lasting, Rows, Shelf, View};
 pub use state::{MemoryShelves, Shelves};
 
 /// Runs one node until it fails, or until `shutdown` resolves and it has handed its groups over.
@@ -34,12 +38,17 @@ pub async fn run(cluster: Arc<Cluster>, name: &str, shutdown: impl Future<Output
     let endpoint = Endpoint::node(cluster, name)?;
     let disk = Arc::new(OsDisk::open(&me.data_dir)?);
     let listener = grpc::bind(&me.node).await?;
-    let shelves = Arc::new(state::SledShelves::open(&me.data_dir.join("sled"))?);
+    let shelves: Arc<dyn Shelves> = if me.engine == Engine::Sled {
+        Arc::new(state::SledShelves::open(&me.data_dir)?)
+    } else {
+        state::SledShelves::clear(&me.data_dir)?;
+        Arc::new(state::LsmShelves::new(&me.data_dir))
+    };
     let mut node = StorageNode::open(endpoint.clone(), disk, shelves, Tuning::default()).await?;
     let service = node.service();
     tokio::select! {
         biased;
-        served = observe::serve(listener, node.server(), api::routes(&endpoint), service.clone()) => served,
+        served = observe::serve(listener, node.server(), api::routes(&service), service.clone()) => served,
         never = service.watch_leaders() => never,
         ended = node.run(shutdown) => ended,
     }

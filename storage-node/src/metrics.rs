@@ -61,6 +61,10 @@ impl Observed for Service {
         log_server::SERVICE_NAME
     }
 
+    fn other_services(&self) -> &'static [&'static str] {
+        &[cornus_proto::keys_server::SERVICE_NAME]
+    }
+
     fn serving(&self) -> Result<(), Failure> {
         self.check_serving()?;
         let roster = self.endpoint.roster();

@@ -10,14 +10,15 @@ use cornus_consensus::raft::{Context, Group, Peers, RaftLog, StateMachine, refus
 use cornus_consensus::snapshot::{Item, UNFINISHED};
 use cornus_consensus::wal::{self, Replayed, Wal};
 use cornus_net::{Endpoint, Server, env};
-use cornus_proto::Identity;
 use cornus_proto::wal_record::Change;
+use cornus_proto::{Identity, limits};
 use futures::future::{BoxFuture, join_all, try_join_all};
+use tokio::sync::Semaphore;
 
 use crate::acceptors::{Acceptors, Durable};
 use crate::room::Room;
 use crate::service::Service;
-use crate::state::{Backing, LogState, Shelves};
+use crate::state::{Backing, LogState, Shelves, Stock};
 use crate::{compaction, identity, membership, room};
 
 /// Sizes that a simulation makes small, so that short runs reach snapshots.
@@ -28,14 +29,30 @@ pub struct Tuning {
     pub compact_bytes: u64,
     /// A group keeps this much of its latest keys and blobs in memory before they go to disk.
     pub spill_bytes: usize,
-    /// A larger value goes to a pack. sled would rewrite its neighbours with it, and hold many times
-    /// its cache's size of them in memory.
+    /// A larger value goes to a pack. A shelf would write it again and again with its neighbours.
     pub shelf_value_bytes: usize,
+    /// A partition keeps this many changes for watches, or fewer if their keys and replaced values pass
+    /// `history_bytes`, and as many answers to writes. Both must be the same on every node.
+    pub history_changes: usize,
+    pub history_bytes: usize,
 }
 
 impl Default for Tuning {
     fn default() -> Self {
-        Self { compact_bytes: 64 << 20, spill_bytes: 8 << 20, shelf_value_bytes: 16 << 10 }
+        Self {
+            compact_bytes: 64 << 20,
+            spill_bytes: 8 << 20,
+            shelf_value_bytes: 16 << 10,
+            history_changes: 100_000,
+            history_bytes: 16 << 20,
+        }
+    }
+}
+
+impl Tuning {
+    /// Less than this is not worth moving or freeing.
+    pub(crate) fn slack_bytes(&self) -> u64 {
+        self.spill_bytes as u64 / 8
     }
 }
 
@@ -68,8 +85,11 @@ impl StorageNode {
         let Loaded { identity, replayed, logs, acceptors } = env::blocking(move || load(&*loading, &of)).await?;
         let halt = Halt::default();
         let (listed, raised) = (disk.clone(), halt.clone());
-        let backing =
-            Arc::new(Backing { shelves, packs: env::blocking(|| Packs::open(listed, raised)).await?, tuning });
+        let open = move || {
+            let (shelves, packs) = (Stock::open(shelves, raised.clone())?, Packs::open(listed, raised)?);
+            Ok::<_, io::Error>(Arc::new(Backing { shelves, packs, tuning }))
+        };
+        let backing = env::blocking(open).await?;
         let wal = Wal::start(disk.clone(), replayed, halt.clone());
         endpoint.set_disk(identity.disk);
         endpoint.set_roster(identity.roster.clone());
@@ -84,6 +104,7 @@ impl StorageNode {
             offered_roster: Default::default(),
             subscribers: Arc::default(),
             metrics: Default::default(),
+            watches: Arc::new(Semaphore::new(limits::WAITING_WATCHES)),
         };
         Ok(Self { service: Arc::new(service), identity, logs, disk, backing, halt })
     }

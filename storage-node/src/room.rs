@@ -11,7 +11,7 @@ use cornus_consensus::paxos::majority;
 use cornus_consensus::raft::{Group, Peers};
 use cornus_net::env::{self, Instant};
 use cornus_proto::log_call::Call;
-use cornus_proto::{Body, Failure, Record, Redo, Shortage};
+use cornus_proto::{Body, Failure, Record, Redo, Shortage, WriteKeys};
 use parking_lot::Mutex;
 use prost::Message;
 
@@ -19,7 +19,7 @@ use crate::compaction::Sizes;
 use crate::service::Service;
 use crate::state::LogState;
 
-/// Beside room for the next snapshots, the reserve has this many times what the log grows between two.
+/// Beside room for the next snapshots and merges, the reserve has this many times what the log grows between two.
 const LOGS_IN_RESERVE: u64 = 4;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -83,6 +83,11 @@ impl Room {
         if is_refused { Err(refusal(&node)) } else { Ok(()) }
     }
 
+    pub(crate) fn check_write(&self, group: &Group<LogState>, write: &WriteKeys) -> Result<(), Failure> {
+        let shortage = self.shortage_in(group).filter(|_| write.writes.iter().any(|write| write.value.is_some()));
+        shortage.map_or(Ok(()), |(_, node)| Err(refusal(&node)))
+    }
+
     /// The worst level in the majority that has most room, and whose it is.
     fn shortage_in(&self, group: &Group<LogState>) -> Option<(Level, String)> {
         let state = self.state.lock();
@@ -134,7 +139,7 @@ pub(crate) async fn watch<Never>(service: &Service, peers: &Peers, disk: Arc<dyn
     loop {
         let measured = disk.clone();
         let space = env::blocking(move || measured.space()).await;
-        let level = space.map_or(Level::Ample, |space| level(space, Sizes::of(service).copied(), compact_bytes));
+        let level = space.map_or(Level::Ample, |space| level(space, Sizes::of(service).rewritten(), compact_bytes));
         let before = {
             let (mut state, now) = (service.room.state.lock(), env::now());
             state.others.retain(|_, (_, until)| now < *until);

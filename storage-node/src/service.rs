@@ -9,6 +9,7 @@ use cornus_net::{Endpoint, Handler, Link, Reply, env};
 use cornus_proto::log_call::Call;
 use cornus_proto::{Body, Failure, Forwarded, GroupStatus, LogCall, Roster, StorageStatus, Trim, limits};
 use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 
 use crate::acceptors::Acceptors;
 use crate::forwarding::Subscribers;
@@ -29,6 +30,7 @@ pub(crate) struct Service {
     pub(crate) offered_roster: Mutex<Option<Roster>>,
     pub(crate) subscribers: Arc<Subscribers>,
     pub(crate) metrics: Metrics,
+    pub(crate) watches: Arc<Semaphore>,
 }
 
 impl Service {
@@ -70,8 +72,8 @@ impl Service {
                     reply.send(answer);
                 });
             }
-            Call::WriteBlob(_) | Call::CompareAndSwap(_) if is_behind_with_rows(group) => {
-                reply.send(Failure::overloaded(format_args!("partition {partition} is written faster than its disk")));
+            Call::WriteBlob(_) | Call::CompareAndSwap(_) if let Err(behind) = check_pace(group, partition) => {
+                reply.send(behind);
             }
             Call::Trim(trim) if group.is_serving() && group.with_state(|state| state.slots().is_many()) => {
                 env::spawn(trim_in_steps(group.clone(), trim, reply));
@@ -124,8 +126,11 @@ async fn trim_in_steps(group: Arc<Group<LogState>>, trim: Trim, reply: Reply) {
     env::blocking(move || drop(slots)).await;
 }
 
-fn is_behind_with_rows(group: &Group<LogState>) -> bool {
-    group.is_serving() && group.with_state(|state| state.table().recent_bytes()) > limits::UNSPILLED_BYTES
+pub(crate) fn check_pace(group: &Group<LogState>, partition: u32) -> Result<(), Failure> {
+    if group.with_state(|state| state.table().recent_bytes()) > limits::UNSPILLED_BYTES && group.is_serving() {
+        return Err(Failure::overloaded(format_args!("partition {partition} is written faster than its disk")));
+    }
+    Ok(())
 }
 
 impl Handler for Service {
@@ -161,6 +166,7 @@ impl Handler for Service {
         match body {
             Body::Log(LogCall { call: Some(call) }) => self.log(call, reply),
             Body::Relay(LogCall { call: Some(call) }) => self.relay(call, reply),
+            Body::Keys(call) => self.serve_keys(call, reply),
             Body::Acceptor(call) => self.acceptors.handle(call, reply, &self.subscribers),
             Body::Raft(call) => match self.groups().get(call.group as usize) {
                 Some(group) => group.handle(call, reply),

@@ -31,7 +31,10 @@ fn a_short_run_finds_no_anomaly() {
     );
     let careless = |count: &str| report["careless"][count].as_u64().unwrap();
     assert!(careless("wrote") > 0 && careless("answers") > careless("wrote"), "{report:#}");
-    assert!(report["named_keys_linearizable"] == true && report["named_key_swaps"] != 0, "{report:#}");
+    assert!(
+        report["named_keys_linearizable"] == true && report["changes_watched"] != 0 && report["named_key_swaps"] != 0,
+        "{report:#}"
+    );
     assert_ne!(report["faults"], json!({}));
     let history = history(out.path());
     for f in ["txn", "transfer", "read"] {

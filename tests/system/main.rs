@@ -22,6 +22,7 @@ mod keys_and_values;
 mod lifecycle;
 mod limits;
 mod membership;
+mod named_keys;
 mod namesakes;
 mod observing;
 #[cfg(target_os = "linux")]

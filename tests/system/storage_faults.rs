@@ -149,6 +149,10 @@ async fn damage_before_the_tail_is_refused_with_its_file_and_offset() {
 async fn a_damaged_or_missing_sled_folder_is_rebuilt() {
     const BYTES: usize = 16_000;
     let service = Service::start(quick()).await;
+    let file = service.local.config_path();
+    fs::write(&file, fs::read_to_string(&file).unwrap().replace("data_dir", "engine = 'sled'\ndata_dir")).unwrap();
+    service.local.kill("s1").unwrap();
+    service.local.start_all().await.unwrap();
     service.write(0..100, BYTES).await;
     let sled = service.file("s1", "sled");
     let holds_rows = async || (fs::metadata(sled.join("db")).ok()?.len() > 50 * BYTES as u64).then_some(());

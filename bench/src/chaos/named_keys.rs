@@ -1,14 +1,12 @@
-//! Clients that race for named keys with compare-and-swap.
+//! Clients that race for named keys, and one that watches them.
 
-use std::cell::{Cell, RefCell};
+use std::cell::Cell;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use bytes::Bytes;
-use cornus_checks::keys::{KeyCall, KeyHistory, Value};
+use cornus_checks::key_clients::KeyClients;
 use cornus_log::Keys;
 use cornus_net::Endpoint;
-use cornus_proto::Failure;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use tokio::time::sleep;
@@ -20,23 +18,23 @@ const KEYS_IN_USE: usize = 2;
 /// Then a fresh key takes the place of the oldest, which keeps the search for an order short.
 const TURNS_TO_A_KEY: usize = 40;
 const SEARCH: Duration = Duration::from_secs(30);
+/// Then the watcher begins again from its cursor, through another client.
+const WATCH: Duration = Duration::from_secs(2);
 
 pub(super) struct NamedKeys {
     /// One for each client, so that they can differ in which node they take for the leader.
     clients: Vec<Keys>,
-    history: RefCell<KeyHistory>,
+    race: KeyClients,
     turns: Cell<usize>,
     pub(super) swaps_won: Cell<u64>,
-}
-
-fn name(key: usize) -> Bytes {
-    format!("chaos/{key}").into()
+    /// How often the watcher was told that its cursor was too old.
+    restarts: Cell<u64>,
 }
 
 impl NamedKeys {
     pub(super) fn new(endpoint: &Endpoint) -> Self {
-        let (history, turns, swaps_won) = Default::default();
-        Self { clients: (0..CLIENTS).map(|_| Keys::new(endpoint)).collect(), history, turns, swaps_won }
+        let (race, turns, swaps_won, restarts) = Default::default();
+        Self { clients: (0..CLIENTS).map(|_| Keys::new(endpoint)).collect(), race, turns, swaps_won, restarts }
     }
 
     /// Takes about `rate` turns a second in all.
@@ -47,46 +45,37 @@ impl NamedKeys {
             while !stopped.get() {
                 // Half of the turns follow at once, so that they overlap even at a low rate.
                 sleep(if rng.random() { interval.mul_f64(4.0 * rng.random::<f64>()) } else { Duration::ZERO }).await;
-                let _ = self.take_turn(keys, &mut rng).await;
+                let key = self.turns.replace(self.turns.get() + 1) / TURNS_TO_A_KEY + rng.random_range(0..KEYS_IN_USE);
+                let has_won = self.race.take_turn(keys, key, rng.random_range(0..1000)).await == Ok(true);
+                self.swaps_won.update(|won| won + u64::from(has_won));
             }
         };
-        futures::future::join_all((0..).zip(&self.clients).map(client)).await;
-    }
-
-    /// Reads a key, and then swaps or deletes what it found.
-    async fn take_turn(&self, keys: &Keys, rng: &mut StdRng) -> Result<(), Failure> {
-        let key = self.turns.replace(self.turns.get() + 1) / TURNS_TO_A_KEY + rng.random_range(0..KEYS_IN_USE);
-        let (version, expected) = self.get(keys, key).await?;
-        let new = if rng.random_bool(0.2) { 0 } else { self.history.borrow_mut().fresh_value() };
-        let call = self.history.borrow_mut().calls.begin(key, KeyCall::Swap { expected, new, answer: None });
-        let value = (new != 0).then(|| Bytes::copy_from_slice(&new.to_le_bytes()));
-        let swap = keys.compare_and_swap(name(key), version, value).await?;
-        self.swaps_won.update(|won| won + u64::from(swap.swapped));
-        let mut history = self.history.borrow_mut();
-        let answer = Some((swap.swapped, history.value_in(key, &swap.current)));
-        history.calls.end(call, KeyCall::Swap { expected, new, answer });
-        Ok(())
-    }
-
-    /// The version and the value.
-    async fn get(&self, keys: &Keys, key: usize) -> Result<(u64, Value), Failure> {
-        let call = self.history.borrow_mut().calls.begin(key, KeyCall::Get(None));
-        let entry = keys.get(name(key)).await?;
-        let mut history = self.history.borrow_mut();
-        let value = history.value_in(key, &entry);
-        history.calls.end(call, KeyCall::Get(Some(value)));
-        Ok((entry.version, value))
+        let watcher = async {
+            for keys in self.clients.iter().cycle().take_while(|_| !stopped.get()) {
+                match self.race.watch_for(keys, WATCH).await {
+                    Ok(was_too_old) => self.restarts.update(|restarts| restarts + u64::from(was_too_old)),
+                    Err(_) => sleep(WATCH / 20).await,
+                }
+            }
+        };
+        futures::join!(watcher, futures::future::join_all((0..).zip(&self.clients).map(client)));
     }
 
     /// Adds a read of every key to the history, where a lost swap then shows.
     pub(super) async fn read_back(&self, limit: Duration) -> Result<()> {
         for (key, keys) in (0..self.turns.get() / TURNS_TO_A_KEY + KEYS_IN_USE).zip(self.clients.iter().cycle()) {
-            within(limit, async || self.get(keys, key).await).await.context("cannot read the named keys back")?;
+            within(limit, async || self.race.get(keys, key).await).await.context("cannot read the named keys back")?;
         }
-        Ok(())
+        within(limit, async || self.race.catch_up(&self.clients[0]).await).await.context("cannot watch the named keys")
+    }
+
+    pub(super) fn changes_watched(&self) -> u64 {
+        self.race.watched.lock().changes_seen() as u64
     }
 
     pub(super) fn check(&self) -> Result<(), String> {
-        self.history.borrow().check_within(Some(SEARCH))
+        self.race.check(Some(SEARCH))?;
+        // No fault lasts for as many changes as a partition keeps.
+        if self.restarts.get() > 0 { Err("a watch was told that its cursor was too old".to_owned()) } else { Ok(()) }
     }
 }

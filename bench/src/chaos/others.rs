@@ -92,6 +92,7 @@ impl<'a> Others<'a> {
         if let Some(keys) = &self.keys {
             let verdict = keys.check();
             (report.named_key_swaps, report.named_keys_linearizable) = (keys.swaps_won.get(), Some(verdict.is_ok()));
+            report.changes_watched = keys.changes_watched();
             report.problems.extend(verdict.err());
         }
     }

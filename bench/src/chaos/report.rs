@@ -33,6 +33,8 @@ pub struct Report {
     pub named_key_swaps: u64,
     /// `None` on an external store, which has no named keys.
     pub named_keys_linearizable: Option<bool>,
+    /// To named keys, by a watcher that reconnects.
+    pub changes_watched: u64,
     pub large_values: LargeTally,
     /// The writes that nodes which said that they were ready committed.
     pub probes: u64,
@@ -114,9 +116,10 @@ impl Report {
         }
         if let Some(valid) = self.named_keys_linearizable {
             others += &format!(
-                "\nnamed keys linearizable: {} ({} swaps)",
+                "\nnamed keys linearizable: {} ({} swaps, {} changes watched)",
                 if valid { "yes" } else { "NO" },
-                self.named_key_swaps
+                self.named_key_swaps,
+                self.changes_watched
             );
         }
         if let LargeTally { wrote: wrote @ 1.., read, largest_bytes } = self.large_values {

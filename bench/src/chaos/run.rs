@@ -245,6 +245,7 @@ fn blank_report(options: &Options, local: &LocalCluster, protocols: &[Protocol])
         careless: None,
         named_key_swaps: 0,
         named_keys_linearizable: None,
+        changes_watched: 0,
         large_values: Default::default(),
         probes: 0,
         problems: Vec::new(),

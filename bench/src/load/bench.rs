@@ -10,14 +10,16 @@ use super::tally::Tally;
 use super::{Pace, Row, TrialRow, Variant, driver};
 use crate::local::LocalCluster;
 use crate::status::{Monitor, Status};
-use crate::workload::Spec;
 use crate::workload::bank::Bank;
 use crate::workload::counter::Counters;
 use crate::workload::etcd::Etcd;
 use crate::workload::log::Slots;
+use crate::workload::named_keys::NamedKeys;
+use crate::workload::nats::Nats;
 use crate::workload::tpcc::Tpcc;
 use crate::workload::transactions::Database;
 use crate::workload::ycsb::Ycsb;
+use crate::workload::{Requests, Spec};
 
 /// Less than sets a checkpoint off early, so it is no more than an ordinary run leaves.
 const SMALL_BACKLOG_BYTES: u64 = 16 << 20;
@@ -35,18 +37,24 @@ enum Data {
     Tpcc(Database<Tpcc>),
     Bank(Database<Bank>),
     Counter(Database<Counters>),
-    Log(Slots),
+    Storage(Storage),
 }
 
-/// Evaluates the first expression for whichever database it is, or the second for the log.
+/// With no compute node between.
+enum Storage {
+    Log(Slots),
+    Keys(NamedKeys),
+}
+
+/// Evaluates the first expression for whichever database it is, or the second for storage alone.
 macro_rules! either {
-    ($data:expr, $database:ident => $transactions:expr, $slots:pat => $log:expr) => {
+    ($data:expr, $database:ident => $transactions:expr, $storage:pat => $otherwise:expr) => {
         match $data {
             Data::Ycsb($database) => $transactions,
             Data::Tpcc($database) => $transactions,
             Data::Bank($database) => $transactions,
             Data::Counter($database) => $transactions,
-            Data::Log($slots) => $log,
+            Data::Storage($storage) => $otherwise,
         }
     };
 }
@@ -67,7 +75,8 @@ impl Bench {
             Spec::Counter(settings) => {
                 Data::Counter(Database::new(cluster, prefix, |keys| Counters::new(settings, keys))?)
             }
-            Spec::Log => Data::Log(Slots::claim(cluster).await?),
+            Spec::Log => Data::Storage(Storage::Log(Slots::claim(cluster).await?)),
+            Spec::Keys(settings) => Data::Storage(Storage::Keys(NamedKeys::new(cluster, settings, prefix).await?)),
         };
         Ok(Self { data, monitor: Monitor::new(cluster), nodes: Vec::new() })
     }
@@ -121,8 +130,11 @@ impl Bench {
                 tallies[index].push(tally);
             }
         }
-        let row =
-            |(variant, trials): (&Variant, Vec<_>)| Row::new(variant.protocol.name(), variant.early_release, &trials);
+        let name = |variant: &Variant| match self.data {
+            Data::Storage(Storage::Keys(_)) => "keys",
+            _ => variant.protocol.name(),
+        };
+        let row = |(variant, trials): (&Variant, Vec<_>)| Row::new(name(variant), variant.early_release, &trials);
         Ok(variants.iter().zip(tallies).map(row).collect())
     }
 
@@ -131,11 +143,14 @@ impl Bench {
         let mut tally = either!(
             &self.data,
             database => driver::trial(&database.under(protocol, early_release, pace)?, pace, trial, &self.nodes).await?,
-            slots => {
-                let writes = slots.under(protocol);
-                tokio::select! {
-                    tally = driver::trial(&writes, pace, trial, &self.nodes) => tally?,
-                    Err(error) = slots.keep_trimming() => return Err(error),
+            storage => match storage {
+                Storage::Keys(keys) => driver::trial(keys, pace, trial, &self.nodes).await?,
+                Storage::Log(slots) => {
+                    let writes = slots.under(protocol);
+                    tokio::select! {
+                        tally = driver::trial(&writes, pace, trial, &self.nodes) => tally?,
+                        Err(error) = slots.keep_trimming() => return Err(error),
+                    }
                 }
             }
         );
@@ -148,12 +163,18 @@ impl Bench {
 
     /// Reads the data back. It says what holds, if the workload has an invariant, or else fails.
     pub async fn check(&self) -> Result<Option<String>> {
-        either!(&self.data, database => database.check().await, _ => Ok(None))
+        either!(&self.data, database => database.check().await, storage => match storage {
+            Storage::Keys(keys) => keys.check().await,
+            Storage::Log(_) => Ok(None),
+        })
     }
 
     /// Removes all that the workload wrote.
     pub async fn remove(&self) -> Result<()> {
-        either!(&self.data, database => database.remove().await, slots => Ok(slots.trim(Duration::ZERO).await?))
+        either!(&self.data, database => database.remove().await, storage => match storage {
+            Storage::Keys(keys) => keys.remove().await,
+            Storage::Log(slots) => Ok(slots.trim(Duration::ZERO).await?),
+        })
     }
 }
 
@@ -178,17 +199,30 @@ fn time_polled<'a>(before: &'a Status, after: &'a Status) -> impl Iterator<Item 
 pub async fn etcd_baseline(url: &str, pace: &Pace, stop: impl Future<Output = ()>) -> Result<Row> {
     pace.validate()?;
     let etcd = Etcd::connect(url, &run_prefix()).await?;
+    let row = baseline("etcd", &etcd, pace, stop).await;
+    let removed = etcd.remove().await.context("cannot remove the keys from etcd");
+    row.and_then(|row| removed.map(|()| row))
+}
+
+/// The same in a new key-value bucket of NATS.
+pub async fn nats_baseline(url: &str, pace: &Pace, stop: impl Future<Output = ()>) -> Result<Row> {
+    pace.validate()?;
+    let nats = Nats::connect(url).await?;
+    let row = baseline("nats", &nats, pace, stop).await;
+    let removed = nats.remove().await.context("cannot remove the bucket from NATS");
+    row.and_then(|row| removed.map(|()| row))
+}
+
+async fn baseline(name: &str, store: &impl Requests, pace: &Pace, stop: impl Future<Output = ()>) -> Result<Row> {
     let trials = async {
         let mut tallies = Vec::new();
         for trial in 0..pace.trials {
-            tallies.push(driver::trial(&etcd, pace, trial, &[]).await?);
+            tallies.push(driver::trial(store, pace, trial, &[]).await?);
         }
-        Ok(Row::new("etcd", false, &tallies))
+        Ok(Row::new(name, false, &tallies))
     };
-    let row = tokio::select! {
+    tokio::select! {
         row = trials => row,
         () = stop => Err(anyhow::anyhow!("interrupted")),
-    };
-    let removed = etcd.remove().await.context("cannot remove the keys from etcd");
-    row.and_then(|row| removed.map(|()| row))
+    }
 }

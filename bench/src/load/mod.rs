@@ -16,7 +16,7 @@ mod usage;
 use std::fmt;
 use std::time::Duration;
 
-pub use bench::{Bench, etcd_baseline, run_prefix};
+pub use bench::{Bench, etcd_baseline, nats_baseline, run_prefix};
 use cornus_commit::Protocol;
 use cornus_net::ConfigError;
 pub use deployment::{Deployment, describe_on_hosts, link_rtt};

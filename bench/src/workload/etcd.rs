@@ -1,12 +1,9 @@
-//! The baseline for the log workload: put-if-absent of 1 KB on etcd, as one plain `Txn` a write.
+//! A baseline for the keys workload: put-if-absent of 1 KB on etcd, as one plain `Txn` a write.
 //!
 //! It goes around the Log API, whose epoch and watermark checks would only slow etcd down, and
-//! straight to the leader, as the log workload does.
-
-use std::cell::Cell;
+//! straight to the leader, as the keys workload does.
 
 use anyhow::{Context, Result, bail, ensure};
-use bytes::Bytes;
 use cornus_log::external::etcd_wire::{
     Compare, DeleteRangeRequest, PutRequest, RequestOp, StatusResponse, TxnRequest, TxnResponse,
 };
@@ -15,16 +12,14 @@ use tonic::client::Grpc;
 use tonic::codegen::http::uri::PathAndQuery;
 use tonic::transport::Channel;
 
-use super::log::RECORD_BYTES;
-use super::{Attempt, Phases, Requests, Rng, noise};
+use super::fresh::{FreshKeys, VALUE_BYTES};
+use super::{Attempt, Phases, Requests, Rng};
 
 const CALL_WITHIN: std::time::Duration = std::time::Duration::from_secs(30);
 
 pub(crate) struct Etcd {
     leader: Channel,
-    prefix: String,
-    value: Bytes,
-    written: Cell<u64>,
+    fresh: FreshKeys,
 }
 
 impl Etcd {
@@ -39,8 +34,7 @@ impl Etcd {
                 .await
                 .with_context(|| format!("cannot reach etcd at {member}"))?;
             if status.header.member_id == status.leader {
-                let value = noise(RECORD_BYTES).into();
-                return Ok(Self { leader: channel, prefix: prefix.to_owned(), value, written: Cell::new(0) });
+                return Ok(Self { leader: channel, fresh: FreshKeys::new(prefix, VALUE_BYTES) });
             }
         }
         bail!("none of the etcd members {members} is the leader")
@@ -48,8 +42,8 @@ impl Etcd {
 
     pub(crate) async fn remove(&self) -> Result<()> {
         let range = DeleteRangeRequest {
-            key: self.prefix.clone(),
-            range_end: cornus_proto::prefix_end(self.prefix.as_bytes()),
+            key: self.fresh.prefix.clone(),
+            range_end: cornus_proto::prefix_end(self.fresh.prefix.as_bytes()),
         };
         call(&self.leader, "/etcdserverpb.KV/DeleteRange", range).await
     }
@@ -61,10 +55,11 @@ impl Requests for Etcd {
     fn draw(&self, _: u32, _: &mut Rng) {}
 
     async fn attempt(&self, _: u32, (): &()) -> Result<Attempt> {
-        let sequence = self.written.replace(self.written.get() + 1);
-        let key = format!("{}{sequence:08x}", self.prefix);
-        let put =
-            RequestOp { put: Some(PutRequest { key: key.clone(), value: self.value.clone() }), ..RequestOp::default() };
+        let key = self.fresh.next();
+        let put = RequestOp {
+            put: Some(PutRequest { key: key.clone(), value: self.fresh.value.clone() }),
+            ..RequestOp::default()
+        };
         let txn = TxnRequest { compare: vec![Compare::modified_at(key, 0)], success: vec![put], failure: Vec::new() };
         let reply: TxnResponse =
             call(&self.leader, "/etcdserverpb.KV/Txn", txn).await.context("etcd refused a write")?;

@@ -15,7 +15,7 @@ use futures::future::try_join_all;
 
 use super::{Attempt, Phases, Requests, Rng, noise};
 
-pub(super) const RECORD_BYTES: usize = 1024;
+const RECORD_BYTES: usize = 1024;
 const TRIM_EVERY: Duration = Duration::from_secs(1);
 const TRIM_BEHIND: Duration = Duration::from_secs(3);
 /// The upper half of this workload's claims, by which a later run knows the owner for its own kind.

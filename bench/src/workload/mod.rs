@@ -1,13 +1,16 @@
 //! What the clients of a load run ask for. Nothing here keeps time: [`crate::load`] does.
 //!
-//! YCSB, TPC-C, bank and counter run transactions. `log` and `etcd` write to a store with no
+//! YCSB, TPC-C, bank and counter run transactions. The others write to a store with no
 //! compute node between.
 
 pub(crate) mod bank;
 pub(crate) mod counter;
 pub(crate) mod etcd;
+mod fresh;
 mod keys;
 pub(crate) mod log;
+pub(crate) mod named_keys;
+pub(crate) mod nats;
 mod rows;
 pub(crate) mod tpcc;
 pub(crate) mod transactions;
@@ -20,6 +23,7 @@ use anyhow::Result;
 pub use bank::BankSettings;
 use cornus_net::ConfigError;
 pub use counter::CounterSettings;
+pub use named_keys::KeysSettings;
 use rand::RngExt;
 use serde::Serialize;
 pub use tpcc::TpccSettings;
@@ -38,6 +42,8 @@ pub enum Spec {
     /// `log_once` of 1 KB on fresh slots.
     Log,
     Counter(CounterSettings),
+    /// Creates lasting named keys.
+    Keys(KeysSettings),
 }
 
 impl Spec {
@@ -47,6 +53,7 @@ impl Spec {
             Self::Tpcc(settings) => settings.validate(),
             Self::Bank(settings) => settings.validate(),
             Self::Counter(settings) => settings.validate(),
+            Self::Keys(keys) => within("the size of a value", keys.value_bytes, 0, cornus_proto::limits::VALUE_BYTES),
             Self::Log => Ok(()),
         }
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use cornus_net::env::{Slice, Task};
 use cornus_net::{Endpoint, Link, Reply};
 use cornus_planted::{Bug, planted};
-use cornus_proto::{Body, Commands, Failure, FailureKind, GroupStatus, LogCall, Member, RaftCall, limits};
+use cornus_proto::{Body, Command, Failure, FailureKind, GroupStatus, KeysCall, LogCall, Member, RaftCall, limits};
 use futures::StreamExt;
 use futures::stream::FuturesOrdered;
 use openraft::async_runtime::WatchReceiver;
@@ -29,6 +29,8 @@ use crate::wal::Wal;
 
 /// An entry takes no further call once it is this large.
 const ENTRY_BYTES: usize = 256 * 1024;
+/// At most: its tag and its length.
+const CALL_HEADER_BYTES: usize = 5;
 
 /// What the groups of one node share.
 #[derive(Clone)]
@@ -50,7 +52,7 @@ pub struct Group<M: StateMachine> {
     replica: Replica<M>,
     service: Arc<Service<M>>,
     leadership: Arc<Leadership<M>>,
-    queue: mpsc::UnboundedSender<(LogCall, Waiter)>,
+    queue: mpsc::UnboundedSender<(Command, Waiter)>,
     room: Arc<Semaphore>,
     readers: mpsc::UnboundedSender<Reader>,
     /// Shared, since one round lets any number of reads go at once.
@@ -108,17 +110,28 @@ impl<M: StateMachine> Group<M> {
     /// Replicates a call, and passes `done` the state machine's reply or a failure. `WrongNode` and
     /// `Overloaded` mean that it was not proposed.
     pub fn write(&self, call: LogCall, done: impl FnOnce(Body) + Send + 'static) {
+        self.propose(Command::Log(call), done);
+    }
+
+    /// [`write`](Self::write), for any command.
+    #[doc(hidden)]
+    pub fn propose(&self, command: Command, done: impl FnOnce(Body) + Send + 'static) {
         if !self.raft.is_leader() {
             return done(self.not_leader().into());
         }
-        match self.room_for(&call) {
-            Ok(room) => drop(self.queue.send((call, Waiter { done: Box::new(done), room }))),
+        if let Command::Keys(_) = command
+            && let Some(name) = self.context.peers.of_first_release()
+        {
+            return done(Failure::invalid(format_args!("this call needs {name} to be upgraded first")).into());
+        }
+        match self.room_for(command.encoded_len()) {
+            Ok(room) => drop(self.queue.send((command, Waiter { done: Box::new(done), room }))),
             Err(overloaded) => done(overloaded.into()),
         }
     }
 
-    fn room_for(&self, call: &LogCall) -> Result<OwnedSemaphorePermit, Failure> {
-        let bytes = call.encoded_len() + size_of::<(LogCall, Waiter)>();
+    fn room_for(&self, call_bytes: usize) -> Result<OwnedSemaphorePermit, Failure> {
+        let bytes = call_bytes + size_of::<(Command, Waiter)>();
         let room = self.room.clone().try_acquire_many_owned(bytes as u32);
         room.map_err(|_| Failure::overloaded(format_args!("partition {} has too many writes waiting", self.number)))
     }
@@ -127,10 +140,19 @@ impl<M: StateMachine> Group<M> {
     /// of [`write`](Self::write) do.
     #[doc(hidden)]
     pub async fn relay(&self, call: LogCall) -> Result<Body, Failure> {
-        let _room = self.room_for(&call)?;
+        self.pass_on(call.encoded_len(), Body::Log(call)).await
+    }
+
+    #[doc(hidden)]
+    pub async fn relay_keys(&self, call: KeysCall) -> Result<Body, Failure> {
+        self.pass_on(call.encoded_len(), Body::Keys(KeysCall { relay: false, ..call })).await
+    }
+
+    async fn pass_on(&self, bytes: usize, call: Body) -> Result<Body, Failure> {
+        let _room = self.room_for(bytes)?;
         let link = self.leadership.leader().and_then(|leader| self.context.peers.link_by_name(&leader).ok());
         let limit = self.context.endpoint.cluster().timers.storage_call();
-        link.ok_or_else(|| self.not_leader())?.call_within(limit, Body::Log(call)).await
+        link.ok_or_else(|| self.not_leader())?.call_within(limit, call).await
     }
 
     /// Looks at a state that has every write that was answered before this call.
@@ -312,7 +334,7 @@ fn config(context: &Context) -> io::Result<Config> {
 }
 
 /// Turns the calls that are waiting into one entry, and hands out the replies.
-async fn propose<M: StateMachine>(raft: Raft<M>, mut queued: mpsc::UnboundedReceiver<(LogCall, Waiter)>) {
+async fn propose<M: StateMachine>(raft: Raft<M>, mut queued: mpsc::UnboundedReceiver<(Command, Waiter)>) {
     let mut proposed = FuturesOrdered::new();
     loop {
         tokio::select! {
@@ -327,7 +349,9 @@ async fn propose<M: StateMachine>(raft: Raft<M>, mut queued: mpsc::UnboundedRece
                     next = if bytes < ENTRY_BYTES { queued.try_recv().ok() } else { None };
                 }
                 let (responder, result) = ProgressResponder::complete_only();
-                let payload = Payload(Commands { calls }.encode_to_vec().into());
+                let mut entry = Vec::with_capacity(calls.iter().map(|call| call.encoded_len() + CALL_HEADER_BYTES).sum());
+                calls.into_iter().for_each(|call| call.append_to(&mut entry));
+                let payload = Payload(entry.into());
                 if waiters.is_empty() || raft.client_write_ff(payload, Some(responder)).await.is_err() {
                     return;
                 }

@@ -72,7 +72,7 @@ impl<M: StateMachine> Receiver<M> {
         env::blocking(move || {
             let source = match known {
                 Some(source) => source,
-                None => SnapshotFile { file: disk.create(&name)?, name, packs: Vec::new() },
+                None => SnapshotFile::new(disk.create(&name)?, name, Vec::new()),
             };
             source.file.write_at(&chunk.bytes, chunk.offset)?;
             source.file.sync().map(|()| source)
@@ -89,7 +89,7 @@ fn installed(vote: Vote) -> RaftReply {
 fn check(disk: &dyn Disk, source: &SnapshotFile) -> io::Result<Meta> {
     let (meta, mut items) = read_meta(disk, source)?;
     while let Some(item) = items.next().transpose()? {
-        if let Item::Packed(_) = item {
+        if items.rests_on_shelf() || matches!(item, Item::Packed(_)) {
             return Err(items.damaged("it refers to another node's files"));
         }
     }

@@ -5,13 +5,12 @@ use std::io;
 use std::sync::Arc;
 
 use cornus_net::env::{self, Slice};
-use cornus_proto::{Body, Commands, Failure, RaftSnapshotHeader, log_call};
+use cornus_proto::{Body, Command, KeysCommand, LogCall, RaftSnapshotHeader, WriteKeys, log_call};
 use futures::{Stream, TryStreamExt};
 use openraft::storage::{EntryResponder, RaftStateMachine};
 use openraft::type_config::alias::{SnapshotMetaOf, SnapshotOf};
 use openraft::{EntryPayload, RaftSnapshotBuilder};
 use parking_lot::Mutex;
-use prost::Message;
 
 use super::backlog::Backlog;
 use super::codec::{decode_id, decode_membership, encode_id, encode_membership};
@@ -22,6 +21,14 @@ use crate::snapshot::{self, Item, Reader, Version};
 use crate::wal::Wal;
 
 pub type Items = Box<dyn Iterator<Item = io::Result<Item>> + Send>;
+/// Adds to a snapshot's items the rows that they leave to a shelf.
+#[doc(hidden)]
+pub type Completion = Arc<dyn Fn(Items) -> Items + Send + Sync>;
+
+/// To skip it would let this replica drift from the others.
+fn unknown_command() -> io::Error {
+    io::Error::other("the log holds a command from a newer Cornus")
+}
 
 pub trait StateMachine: Send + Sized + 'static {
     /// Must give the same state and reply on every replica. An error stops the node.
@@ -39,6 +46,36 @@ pub trait StateMachine: Send + Sized + 'static {
 
     /// Takes back the items of [`freeze`](Self::freeze). It may block.
     fn restore(&mut self, items: &mut Reader) -> io::Result<()>;
+
+    #[doc(hidden)]
+    fn write_keys(&mut self, _: WriteKeys) -> io::Result<Body> {
+        Err(unknown_command())
+    }
+
+    #[doc(hidden)]
+    fn apply_command(&mut self, command: Command) -> io::Result<Body> {
+        match command {
+            Command::Log(LogCall { call: Some(call) }) => self.apply(call),
+            Command::Keys(KeysCommand { write: Some(write) }) => self.write_keys(write),
+            _ => Err(unknown_command()),
+        }
+    }
+
+    /// [`freeze`](Self::freeze) for this node's own disk. True if the items leave rows to a shelf.
+    #[doc(hidden)]
+    fn freeze_for_disk(&mut self) -> (Items, bool) {
+        (self.freeze(), false)
+    }
+
+    /// Those items have durably taken the place of the last snapshot.
+    #[doc(hidden)]
+    fn saved(&mut self) {}
+
+    /// For the snapshot that was saved last. It stays right whatever becomes of the state.
+    #[doc(hidden)]
+    fn completion(&self) -> Option<Completion> {
+        None
+    }
 }
 
 /// A snapshot on its way to or from a peer.
@@ -48,12 +85,23 @@ pub(super) struct SnapshotFile {
     pub(super) name: String,
     /// Those that it refers to.
     pub(super) packs: Vec<Pack>,
+    /// Only for a transfer, since it keeps the shelf's old files.
+    completion: Option<Completion>,
 }
 
 impl SnapshotFile {
-    /// The bytes of a file that holds the same and refers to no pack. It blocks, as do they.
-    pub(super) fn made_whole(self) -> io::Result<impl Iterator<Item = io::Result<Vec<u8>>>> {
-        Ok(snapshot::encode(Version::Whole, packs::unpack(Reader::new(self.file, self.name)?, self.packs)))
+    pub(super) fn new(file: Arc<dyn File>, name: String, packs: Vec<Pack>) -> Self {
+        Self { file, name, packs, completion: None }
+    }
+
+    /// The bytes of a file that holds the same and refers to no other. It blocks, as do they.
+    pub(super) fn made_whole(self) -> io::Result<impl Iterator<Item = io::Result<Vec<u8>>> + Send + Sync> {
+        let mut items: Items = Box::new(packs::unpack(Reader::new(self.file, self.name)?, self.packs));
+        if let Some(complete) = self.completion {
+            items = complete(items);
+        }
+        let mut pieces = Mutex::new(snapshot::encode(Version::Whole, items));
+        Ok(std::iter::from_fn(move || pieces.get_mut().next()))
     }
 }
 
@@ -96,7 +144,7 @@ impl<M: StateMachine> Replica<M> {
         let replica = Self(Arc::new(shared));
         let opening = replica.clone();
         let load = move || match opening.0.disk.open(&opening.0.name)? {
-            Some(file) => opening.load(SnapshotFile { file, name: opening.0.name.clone(), packs: Vec::new() }),
+            Some(file) => opening.load(SnapshotFile::new(file, opening.0.name.clone(), Vec::new())),
             None => Ok(()),
         };
         env::blocking(load).await.map(|()| replica)
@@ -133,14 +181,11 @@ impl<M: StateMachine> Replica<M> {
     }
 
     /// An entry can hold a thousand calls that each read a large value, so other tasks run between them.
-    async fn apply_calls(&self, commands: Commands, slice: &mut Slice) -> io::Result<Vec<Body>> {
-        let mut replies = Vec::with_capacity(commands.calls.len());
-        for command in commands.calls {
-            // To skip it would let this replica drift from the others.
-            let unknown = || io::Error::other(Failure::invalid("the log holds a command from a newer Cornus"));
-            let call = command.call.ok_or_else(unknown)?;
+    async fn apply_calls(&self, commands: Vec<Command>, slice: &mut Slice) -> io::Result<Vec<Body>> {
+        let mut replies = Vec::with_capacity(commands.len());
+        for command in commands {
             slice.pause().await;
-            replies.push(self.with_state(|state| state.apply(call))?);
+            replies.push(self.with_state(|state| state.apply_command(command))?);
         }
         Ok(replies)
     }
@@ -155,10 +200,12 @@ impl<M: StateMachine> Replica<M> {
             source.file.sync()?;
             snapshot::publish(&**disk, &source.name, name)?;
         }
-        let snapshot = SnapshotFile { file: source.file, name: name.clone(), packs: state.packs() };
-        let replaced = std::mem::replace(&mut *self.0.applied.lock(), Applied { state, meta: meta.clone() });
-        drop(replaced);
-        *self.0.snapshot.lock() = Some(Snapshot { meta, snapshot });
+        let snapshot = SnapshotFile::new(source.file, name.clone(), state.packs());
+        let mut applied = self.0.applied.lock();
+        let old_snapshot = self.0.snapshot.lock().replace(Snapshot { meta: meta.clone(), snapshot });
+        let old_state = std::mem::replace(&mut *applied, Applied { state, meta });
+        // Freeing them takes a while.
+        drop((applied, old_state, old_snapshot));
         Ok(())
     }
 }
@@ -196,7 +243,7 @@ impl<M: StateMachine> RaftStateMachine<Types> for Replica<M> {
                     self.0.applied.lock().meta.last_membership = Membership::new(Some(entry.log_id), membership);
                 }
                 EntryPayload::Normal(payload) => {
-                    replies = self.apply_calls(Commands::decode(payload.0)?, &mut slice).await?;
+                    replies = self.apply_calls(Command::all_in(payload.0)?, &mut slice).await?;
                 }
             }
             self.0.applied.lock().meta.last_log_id = Some(entry.log_id);
@@ -220,7 +267,12 @@ impl<M: StateMachine> RaftStateMachine<Types> for Replica<M> {
 
     /// openraft asks anew after every failure, and a transfer can go on only with the same one.
     async fn get_current_snapshot(&mut self) -> io::Result<Option<Snapshot>> {
-        Ok(self.0.backlog.snapshot_under_way().or_else(|| self.0.snapshot.lock().clone()))
+        Ok(self.0.backlog.snapshot_under_way().or_else(|| {
+            let applied = self.0.applied.lock();
+            let mut current = self.0.snapshot.lock().clone()?;
+            current.snapshot.completion = applied.state.completion();
+            Some(current)
+        }))
     }
 }
 
@@ -229,10 +281,10 @@ impl<M: StateMachine> RaftSnapshotBuilder<Types> for Replica<M> {
 
     async fn build_snapshot(&mut self) -> io::Result<Snapshot> {
         let _exclusive = self.pause_snapshots().await;
-        let (meta, items, packs) = {
+        let (meta, (items, has_shelf), packs) = {
             let _between_entries = self.0.applying.lock().await;
-            let applied = self.0.applied.lock();
-            (applied.meta.clone(), applied.state.freeze(), applied.state.packs())
+            let mut applied = self.0.applied.lock();
+            (applied.meta.clone(), applied.state.freeze_for_disk(), applied.state.packs())
         };
         // A snapshot must never be ahead of this replica's own log on disk.
         self.0.wal.durable().await?;
@@ -242,12 +294,17 @@ impl<M: StateMachine> RaftSnapshotBuilder<Types> for Replica<M> {
             membership: encode_membership(meta.last_membership.membership()),
         });
         let shared = self.0.clone();
-        let version = if packs.is_empty() { Version::Whole } else { Version::WithPacks };
+        let version = match (has_shelf, packs.is_empty()) {
+            (true, _) => Version::WithShelf,
+            (false, false) => Version::WithPacks,
+            (false, true) => Version::Whole,
+        };
         let items = std::iter::once(Ok(header)).chain(items);
         let write = move || snapshot::write_as(version, &*shared.disk, &shared.name, items);
         let file = env::blocking(write).await?;
-        let snapshot = Snapshot { meta, snapshot: SnapshotFile { file, name: self.0.name.clone(), packs } };
+        let snapshot = Snapshot { meta, snapshot: SnapshotFile::new(file, self.0.name.clone(), packs) };
         let replaced = self.0.snapshot.lock().replace(snapshot.clone());
+        self.with_state(M::saved);
         // Closing the last handle on a large file frees its blocks, which takes a while.
         env::blocking(move || drop(replaced)).await;
         Ok(snapshot)

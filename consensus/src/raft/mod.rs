@@ -28,6 +28,8 @@ use bytes::Bytes;
 use cornus_proto::Body;
 pub use group::{Context, Group};
 pub use log_store::RaftLog;
+#[doc(hidden)]
+pub use machine::Completion;
 pub use machine::{Items, StateMachine};
 #[doc(hidden)]
 pub use outdated::refuse_outdated;

@@ -1,6 +1,6 @@
 //! A storage node's links to the others, and what all its groups share on each.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use cornus_net::env::{self, Instant};
@@ -23,6 +23,8 @@ pub struct Peers {
     wal: Wal,
     peers: Arc<Mutex<BTreeMap<String, (Node, Peer)>>>,
     shares: Arc<Mutex<BTreeMap<String, Arc<Shared>>>>,
+    /// Those that ran the first release when they were last reached.
+    old: Arc<Mutex<BTreeSet<String>>>,
 }
 
 /// About one other node.
@@ -53,7 +55,7 @@ impl Budget {
 
 impl Peers {
     pub fn new(endpoint: Endpoint, wal: Wal) -> Self {
-        Self { endpoint, wal, peers: Arc::default(), shares: Arc::default() }
+        Self { endpoint, wal, peers: Arc::default(), shares: Arc::default(), old: Arc::default() }
     }
 
     /// A link to the node with this member's disk.
@@ -73,7 +75,7 @@ impl Peers {
         }
         let mut peers = self.peers.lock();
         if let Some((_, peer)) = peers.get(name) {
-            return peer.link();
+            return peer.link().inspect(|link| self.note_release(name, link));
         }
         let node = self
             .endpoint
@@ -83,9 +85,26 @@ impl Peers {
         peers.entry(name.to_owned()).or_insert((node, peer)).1.link()
     }
 
+    fn note_release(&self, name: &str, link: &Link) {
+        let mut old = self.old.lock();
+        if link.revision() > 0 {
+            old.remove(name);
+        } else if !old.contains(name) {
+            old.insert(name.to_owned());
+        }
+    }
+
+    /// A node that would stop at a command which has been added since. A leader has reached a majority, so
+    /// those that it knows nothing of are too few to matter.
+    pub(super) fn of_first_release(&self) -> Option<String> {
+        let old = self.old.lock().clone();
+        old.into_iter().find(|name| !self.link_by_name(name).is_ok_and(|link| link.revision() > 0))
+    }
+
     /// After a change of the roster: stops dialling nodes that have gone or moved.
     pub fn forget_absent(&self) {
         self.peers.lock().retain(|name, (node, _)| self.endpoint.storage_node(name).as_ref() == Some(node));
+        self.old.lock().retain(|name| self.endpoint.storage_node(name).is_some());
         self.shares.lock().retain(|name, _| self.endpoint.storage_node(name).is_some());
     }
 

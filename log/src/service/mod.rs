@@ -8,6 +8,7 @@ mod members;
 mod quorum;
 mod raft;
 mod replicas;
+mod watch;
 
 use std::sync::Arc;
 
@@ -15,6 +16,7 @@ use cornus_net::Endpoint;
 pub use keys::Keys;
 pub use members::{Members, Progress};
 pub use raft::RaftLog;
+pub use watch::{Watch, WatchError};
 
 use crate::{Logs, VoteListener};
 

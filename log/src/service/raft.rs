@@ -8,8 +8,9 @@ use cornus_net::env::{self, Instant};
 use cornus_net::{Endpoint, Link};
 use cornus_proto::log_call::Call;
 use cornus_proto::{
-    Body, ConfigureGroup, Failure, FailureKind, Fence, GroupConfig, ListBlobs, LogCall, LogDecisions, LogOnce, Owner,
-    ReadBlob, ReadGroup, ReadOwner, ReadSlot, Record, Renew, ScanSlots, Slot, Trim, TxnId, WriteBlob, reply,
+    Body, ConfigureGroup, Failure, FailureKind, Fence, GroupConfig, KeysCall, ListBlobs, LogCall, LogDecisions,
+    LogOnce, Owner, ReadBlob, ReadGroup, ReadOwner, ReadSlot, Record, Renew, ScanSlots, Slot, Trim, TxnId, WriteBlob,
+    keys_call, reply,
 };
 
 use parking_lot::Mutex;
@@ -22,6 +23,21 @@ pub struct RaftLog {
     replicas: Arc<Replicas>,
     /// The replica to try first, by partition.
     leaders: Vec<Mutex<Arc<str>>>,
+}
+
+enum Request {
+    Log(Call),
+    Keys(KeysCall),
+}
+
+impl Request {
+    fn body(&self, relay: bool) -> Body {
+        match self {
+            Self::Log(call) if relay => Body::Relay(LogCall { call: Some(call.clone()) }),
+            Self::Log(call) => Body::Log(LogCall { call: Some(call.clone()) }),
+            Self::Keys(call) => Body::Keys(KeysCall { relay, ..call.clone() }),
+        }
+    }
 }
 
 impl RaftLog {
@@ -74,10 +90,26 @@ impl RaftLog {
     /// Also says whether an earlier attempt may have taken effect. Unless it `may_repeat`, it gives
     /// up after such an attempt.
     pub(super) async fn call_noting_repeats(&self, call: Call, may_repeat: bool) -> Result<(Body, bool)> {
+        self.call_leader(call.validate(self.partitions())?, Request::Log(call), may_repeat).await
+    }
+
+    /// [`call_noting_repeats`](Self::call_noting_repeats), for a call on named keys.
+    pub(super) async fn call_on_keys(
+        &self,
+        partition: u32,
+        call: keys_call::Call,
+        may_repeat: bool,
+    ) -> Result<(Body, bool)> {
+        let call = KeysCall { partition, relay: false, call: Some(call) };
+        call.validate(self.partitions())?;
+        self.call_leader(partition, Request::Keys(call), may_repeat).await
+    }
+
+    async fn call_leader(&self, partition: u32, call: Request, may_repeat: bool) -> Result<(Body, bool)> {
         if self.replicas.cluster().storage.is_empty() {
             return Err(Failure::invalid("this needs Cornus's own storage nodes, and the cluster file has none"));
         }
-        let leader = &self.leaders[call.validate(self.partitions())? as usize];
+        let leader = &self.leaders[partition as usize];
         let mut retries = self.replicas.retries();
         let (mut repeated, mut redirected, mut stranded_since) = (false, false, None);
         loop {
@@ -106,7 +138,8 @@ impl RaftLog {
                     *leader = hinted.clone().unwrap_or_else(|| self.replicas.after(&tried));
                 }
             }
-            if repeated && !may_repeat {
+            let is_write = matches!(&call, Request::Keys(KeysCall { call: Some(keys_call::Call::Write(_)), .. }));
+            if repeated && (!may_repeat || (is_write && !failure.is_transient())) {
                 return Err(Failure::unavailable(format_args!("it may or may not have happened: {failure}")));
             }
             if hinted.is_none() || std::mem::replace(&mut redirected, true) {
@@ -120,25 +153,28 @@ impl RaftLog {
     async fn attempt(
         &self,
         link: &Link,
-        call: &Call,
+        call: &Request,
         may_repeat: bool,
         stranded_since: &mut Option<Instant>,
     ) -> Result<Body> {
-        let (timers, message) = (self.replicas.cluster().timers, || LogCall { call: Some(call.clone()) });
-        let failure = match link.call_within(timers.attempt(), Body::Log(message())).await {
+        let timers = self.replicas.cluster().timers;
+        if matches!(call, Request::Keys(_)) && link.revision() == 0 {
+            return Err(Failure::invalid(format_args!("this call needs {} to be upgraded first", link.remote().node)));
+        }
+        let failure = match link.call_within(timers.attempt(), call.body(false)).await {
             Err(failure) if failure.is(FailureKind::WrongNode) => failure,
             answer => return answer,
         };
         let is_stranded = failure.hint.as_deref().is_some_and(|leader| self.replicas.link(leader).is_err());
         // The leader would see the follower's certificate, and that may not change the membership.
-        if !is_stranded || link.revision() == 0 || matches!(call, Call::ConfigureGroup(_)) {
+        if !is_stranded || link.revision() == 0 || matches!(call, Request::Log(Call::ConfigureGroup(_))) {
             return Err(failure);
         }
         // The leader may be dead. A call that has only one try waits out the election that would show it.
         if !may_repeat && stranded_since.get_or_insert_with(env::now).elapsed() < timers.election().1 * 3 {
             return Err(failure);
         }
-        link.call_within(timers.attempt(), Body::Relay(message())).await
+        link.call_within(timers.attempt(), call.body(true)).await
     }
 }
 

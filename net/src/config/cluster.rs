@@ -53,6 +53,17 @@ pub struct Node {
 pub struct StorageNode {
     pub node: Node,
     pub data_dir: PathBuf,
+    pub engine: Engine,
+}
+
+/// What keeps a storage node's named keys once they leave memory.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Engine {
+    #[default]
+    Fjall,
+    /// It is rebuilt at every start.
+    Sled,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]

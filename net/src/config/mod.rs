@@ -14,7 +14,7 @@ mod timers;
 mod tls;
 mod topology;
 
-pub use cluster::{Cluster, ComputeNode, Emulation, Node, StorageNode};
+pub use cluster::{Cluster, ComputeNode, Emulation, Engine, Node, StorageNode};
 pub use duration::{format_duration, parse_duration};
 pub use error::ConfigError;
 pub use nodes::check_name;

@@ -11,7 +11,7 @@ use toml::Spanned;
 use super::file::File;
 use super::source::{Source, Text, nearest};
 use super::topology::region_key;
-use super::{ComputeNode, ConfigError, Node, StorageNode, Topology};
+use super::{ComputeNode, ConfigError, Engine, Node, StorageNode, Topology};
 
 const LONGEST_NAME: usize = 63;
 
@@ -24,6 +24,7 @@ pub(super) struct StorageTable {
     region: Option<Text>,
     metrics: Option<Text>,
     data_dir: Text,
+    engine: Option<Text>,
 }
 
 #[derive(Deserialize)]
@@ -61,7 +62,12 @@ pub(super) fn read(
         // Nodes on different machines may well use the same path.
         let place = format!("{} {}", machine(&node.address), plain(&data_dir).display());
         reader.claim("data_dir", place, &table.data_dir)?;
-        storage.push(StorageNode { node, data_dir });
+        let engine = table.engine.as_ref().map(|name| match name.get_ref().trim().to_lowercase().as_str() {
+            "fjall" => Ok(Engine::Fjall),
+            "sled" => Ok(Engine::Sled),
+            other => Err(source.error(name, format_args!("unknown engine {other:?}; the engines are fjall and sled"))),
+        });
+        storage.push(StorageNode { node, data_dir, engine: engine.transpose()?.unwrap_or_default() });
     }
     let compute = file.compute.iter().map(|table| {
         let node = reader.node(

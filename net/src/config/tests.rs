@@ -72,6 +72,7 @@ fn each_mistake_gets_its_line_and_its_cause() {
         ("\"s2\"", "\"..\"", "line 11: \"..\" is not a name"),
         ("\"c1\"", "\"S1\"", "line 17: the name \"S1\" is also on line 5"),
         (":7201", ":7102", "line 19: the address \"127.0.0.1:7102\" is also on line 12"),
+        ("data/s2\"", "data/s2\"\nengine = \"rocks\"", "line 15: unknown engine \"rocks\"; the engines are"),
         ("data/s2", "./data/x/../s1/", "line 14: the data_dir \"./data/x/../s1/\" is also on line 8"),
         (":7201", "", "line 19: \"127.0.0.1\" is not HOST:PORT"),
         (":7201", ":70000", "line 19: \"127.0.0.1:70000\" is not HOST:PORT"),

@@ -24,8 +24,9 @@ pub(super) fn service(node: Arc<dyn Observed>) -> HealthServer<Service> {
 
 impl Service {
     fn status(&self, service: &str) -> ServingStatus {
+        let is_known = service.is_empty() || service == self.0.service() || self.0.other_services().contains(&service);
         match self.0.serving() {
-            _ if !service.is_empty() && service != self.0.service() => ServingStatus::ServiceUnknown,
+            _ if !is_known => ServingStatus::ServiceUnknown,
             Ok(()) => ServingStatus::Serving,
             Err(_) => ServingStatus::NotServing,
         }

@@ -22,6 +22,11 @@ pub trait Observed: Send + Sync + 'static {
     /// The full name of its public gRPC service.
     fn service(&self) -> &'static str;
 
+    /// Those of any others.
+    fn other_services(&self) -> &'static [&'static str] {
+        &[]
+    }
+
     /// Whether it serves requests now, or why not.
     fn serving(&self) -> Result<(), Failure>;
 
@@ -64,6 +69,7 @@ async fn serve_all(listener: TcpListener, server: Server, routes: Routes, node: 
     let reflection = || {
         let builder = tonic_reflection::server::Builder::configure();
         let builder = builder.register_encoded_file_descriptor_set(cornus_proto::DESCRIPTORS);
+        let builder = node.other_services().iter().fold(builder, |builder, &name| builder.with_service_name(name));
         builder.with_service_name(node.service()).with_service_name(cornus_proto::health::health_server::SERVICE_NAME)
     };
     let mut routes = routes

@@ -26,6 +26,10 @@ impl Observed for WithPorts {
         self.node.service()
     }
 
+    fn other_services(&self) -> &'static [&'static str] {
+        self.node.other_services()
+    }
+
     fn serving(&self) -> Result<(), Failure> {
         self.check_trusted()?;
         self.node.serving()

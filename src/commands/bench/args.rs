@@ -6,7 +6,7 @@ use std::time::Duration;
 use cornus_bench::load::{Pace, Variant};
 use cornus_bench::local;
 use cornus_bench::workload::{
-    BankSettings, CounterSettings, Distribution, Properties, RunProperties, Spec, TpccSettings,
+    BankSettings, CounterSettings, Distribution, KeysSettings, Properties, RunProperties, Spec, TpccSettings,
 };
 use cornus_commit::Protocol;
 use cornus_net::Topology;
@@ -32,8 +32,12 @@ pub enum Workload {
     Counter,
     /// log_once of 1 KB on fresh slots, with no compute nodes
     Log,
-    /// The baseline for `log`: plain put-if-absent on the etcd at --backend
+    /// Creates lasting named keys of 1 KB with compare-and-swap, with no compute nodes
+    Keys,
+    /// A baseline for `keys --unary`: the same on the etcd at --backend
     Etcd,
+    /// A baseline for `keys`: the same on the NATS servers at --backend
+    Nats,
 }
 
 #[derive(clap::Args)]
@@ -65,6 +69,9 @@ pub struct Args {
     /// Use this running cluster, under a key prefix that is removed afterwards
     #[arg(long, value_name = "FILE", help_heading = "Cluster", conflicts_with_all = ["Shape", "Quality"])]
     pub config: Option<PathBuf>,
+    /// For keys: leave them on that cluster
+    #[arg(long, help_heading = "Cluster", requires = "config")]
+    pub keep: bool,
     #[command(flatten)]
     pub certificate: crate::options::Certificate,
     #[command(flatten, next_help_heading = "Cluster")]
@@ -83,7 +90,7 @@ struct Data {
     /// A YCSB property
     #[arg(short = 'p', value_name = "KEY=VALUE")]
     properties: Vec<String>,
-    /// Rows on each partition [default: 102400 for ycsb, 1000 for bank], or counters [default: 1]
+    /// Rows on each partition [default: 102400 for ycsb, 1000 for bank], counters [default: 1], or the keys after which a trial ends
     #[arg(long, value_name = "N")]
     rows: Option<u32>,
     /// The chance that an operation, transfer, payment or order line is remote [default: the workload's]
@@ -98,6 +105,12 @@ struct Data {
     /// Shrink TPC-C's items, customers and orders to this fraction [default: 1]
     #[arg(long, value_name = "FRACTION")]
     scale: Option<f64>,
+    /// For keys: a plain gRPC call for each, in place of the Rust client's stream
+    #[arg(long)]
+    unary: bool,
+    /// For keys: the size of each value [default: 1024]
+    #[arg(long, value_name = "N")]
+    value_bytes: Option<usize>,
 }
 
 #[derive(clap::Args)]
@@ -124,7 +137,7 @@ struct Load {
 
 #[derive(clap::Args)]
 pub struct Shape {
-    /// Partitions, with a compute node each [default: 2, or 1 for log]
+    /// Partitions, with a compute node each [default: 2, or 1 for log and keys]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
     nodes: Option<u32>,
     /// Storage nodes [default: 3]
@@ -147,13 +160,18 @@ pub struct Shape {
 impl Args {
     /// Refuses an option that the workload would ignore.
     pub fn check(&self) -> anyhow::Result<()> {
-        use Workload::{Bank, Counter, Log, Tpcc, Ycsb};
+        use Workload::{Bank, Counter, Etcd, Keys, Log, Nats, Tpcc, Ycsb};
+        const ON_OUR_NODES: &[Workload] = &[Ycsb, Tpcc, Bank, Counter, Log, Keys];
         let (data, shape) = (&self.data, &self.shape);
-        let options: [(&str, bool, &[Workload]); 18] = [
+        let options: [(&str, bool, &[Workload]); 22] = [
+            ("--value-bytes", data.value_bytes.is_some(), &[Keys]),
+            ("--keep", self.keep, &[Keys]),
+            ("--unary", data.unary, &[Keys]),
+            ("--backend", shape.backend.is_some(), &[Ycsb, Tpcc, Bank, Counter, Log, Etcd, Nats]),
             ("-P", !data.files.is_empty(), &[Ycsb]),
             ("-p", !data.properties.is_empty(), &[Ycsb]),
             ("--ycsb-output", self.ycsb_output, &[Ycsb]),
-            ("--rows", data.rows.is_some(), &[Ycsb, Bank, Counter]),
+            ("--rows", data.rows.is_some(), &[Ycsb, Bank, Counter, Keys]),
             ("--theta", data.theta.is_some(), &[Ycsb, Bank]),
             ("--remote", data.remote.is_some(), &[Ycsb, Tpcc, Bank]),
             ("--warehouses", data.warehouses.is_some(), &[Tpcc]),
@@ -162,12 +180,12 @@ impl Args {
             ("--separate-execution", self.as_published.separate_execution, &[Ycsb, Tpcc, Bank, Counter]),
             ("--no-wait", self.as_published.no_wait, &[Ycsb, Tpcc, Bank, Counter]),
             ("--store-rtt", shape.store_rtt.is_some(), &[Ycsb, Tpcc, Bank, Counter]),
-            ("--bandwidth, --jitter or --loss", self.quality.is_given(), &[Ycsb, Tpcc, Bank, Counter, Log]),
-            ("--replicas", shape.replicas.is_some(), &[Ycsb, Tpcc, Bank, Counter, Log]),
-            ("--hosts", self.hosts.is_given(), &[Ycsb, Tpcc, Bank, Counter, Log]),
+            ("--bandwidth, --jitter or --loss", self.quality.is_given(), ON_OUR_NODES),
+            ("--replicas", shape.replicas.is_some(), ON_OUR_NODES),
+            ("--hosts", self.hosts.is_given(), ON_OUR_NODES),
             ("--protocol", !self.protocol.is_empty(), &[Ycsb, Tpcc, Bank, Counter, Log]),
-            ("--config or --nodes", self.config.is_some() || shape.nodes.is_some(), &[Ycsb, Tpcc, Bank, Counter, Log]),
-            ("--rtt or --topology", shape.rtt.is_some() || shape.topology.is_some(), &[Ycsb, Tpcc, Bank, Counter, Log]),
+            ("--config or --nodes", self.config.is_some() || shape.nodes.is_some(), ON_OUR_NODES),
+            ("--rtt or --topology", shape.rtt.is_some() || shape.topology.is_some(), ON_OUR_NODES),
         ];
         match options.iter().find(|(_, given, workloads)| *given && !workloads.contains(&self.workload)) {
             Some((name, ..)) => Err(wrong_call(format_args!("{name} does not apply to this workload"))),
@@ -187,7 +205,7 @@ impl Args {
 
     pub fn local_cluster(&self) -> anyhow::Result<local::Spec> {
         let (shape, usual) = (&self.shape, local::Spec::new(std::env::current_exe()?));
-        let compute = self.workload != Workload::Log;
+        let compute = !matches!(self.workload, Workload::Log | Workload::Keys);
         Ok(local::Spec {
             storage: shape.replicas.unwrap_or(usual.storage),
             partitions: shape.nodes.unwrap_or(if compute { usual.partitions } else { 1 }),
@@ -251,7 +269,12 @@ impl Args {
                 counter.rows = data.rows.unwrap_or(counter.rows);
                 Spec::Counter(counter)
             }
-            Workload::Log | Workload::Etcd => Spec::Log,
+            Workload::Keys => {
+                let mut keys = KeysSettings::default();
+                (keys.unary, keys.value_bytes) = (data.unary, data.value_bytes.unwrap_or(keys.value_bytes));
+                Spec::Keys(keys)
+            }
+            Workload::Log | Workload::Etcd | Workload::Nats => Spec::Log,
         };
         spec.validate()?;
         Ok((spec, run))
@@ -260,7 +283,8 @@ impl Args {
     /// YCSB counts `operations`, of which a request has this many.
     pub fn pace(&self, partitions: u32, operations: u32, run: &RunProperties) -> anyhow::Result<Pace> {
         let load = &self.load;
-        let limit = run.operations.filter(|_| load.duration.is_none());
+        let keys = self.data.rows.filter(|_| self.workload == Workload::Keys).map(u64::from);
+        let limit = run.operations.filter(|_| load.duration.is_none()).or(keys);
         let mut pace = Pace::new(
             load.clients.or(run.clients).unwrap_or(CLIENTS_A_PARTITION * partitions),
             load.duration.or(run.time_limit).unwrap_or(if limit.is_some() { Duration::ZERO } else { DURATION }),

@@ -46,11 +46,14 @@ pub async fn run(mut args: Args) -> anyhow::Result<()> {
     };
     args.out.as_deref().map(prepare_folder).transpose()?;
     let stop = signals::stop_requested()?;
-    if args.workload == Workload::Etcd {
+    if matches!(args.workload, Workload::Etcd | Workload::Nats) {
         let pace = args.pace(1, 1, &RunProperties::default())?;
         let url = args.shape.backend.as_deref().unwrap_or_default();
-        let row = load::etcd_baseline(url, &pace, stop).await?;
-        let settings = json!({ "workload": { "name": "etcd" }, "load": pace, "backend": redact_url(url) });
+        let row = match args.workload {
+            Workload::Etcd => load::etcd_baseline(url, &pace, stop).await?,
+            _ => load::nats_baseline(url, &pace, stop).await?,
+        };
+        let settings = json!({ "workload": { "name": row.protocol }, "load": pace, "backend": redact_url(url) });
         return print(&Report::new(vec![row], settings), &args, 1);
     }
     options::warn_of_unused_config(args.config.is_some());
@@ -107,7 +110,7 @@ async fn on_running_cluster(
 ) -> anyhow::Result<()> {
     let (plan, prefix) = (Plan::new(args, cluster)?, load::run_prefix());
     if !cluster.compute.is_empty()
-        && plan.workload != Spec::Log
+        && plan.runs_transactions()
         && let Some(outage) = Survey::take(cluster).await.status().first_outage()
     {
         return Err(anyhow!(outage));
@@ -119,6 +122,9 @@ async fn on_running_cluster(
     let measure =
         async { plan.carry_out(args, &bench, cluster, None, Survey::take(cluster).await.describe().await).await };
     let result = tokio::select! { result = measure => result, result = interrupted => result };
+    if args.keep {
+        return result;
+    }
     note!("removing what this run wrote");
     result.and(bench.remove().await.context("cannot remove what this run wrote"))
 }
@@ -138,6 +144,10 @@ impl Plan {
         Ok(Self { workload, variants, pace, operations, ignored })
     }
 
+    fn runs_transactions(&self) -> bool {
+        !matches!(self.workload, Spec::Log | Spec::Keys(_))
+    }
+
     async fn carry_out(
         &self,
         args: &Args,
@@ -147,13 +157,14 @@ impl Plan {
         described: Description,
     ) -> anyhow::Result<()> {
         let (stamp, link_rtt) = (Stamp::now(), load::link_rtt(cluster).await);
-        if self.workload != Spec::Log {
+        if self.runs_transactions() {
             note!("loading rows");
             bench.load().await?;
         }
         let trials = self.pace.trials;
-        let progress = |trial: u32, variant, row: &load::TrialRow| {
-            note!("trial {} of {trials}: {variant}: {:.0} a second", trial + 1, row.throughput);
+        let progress = |trial: u32, variant: Variant, row: &load::TrialRow| {
+            let name = if let Spec::Keys(_) = self.workload { "keys".to_owned() } else { variant.to_string() };
+            note!("trial {} of {trials}: {name}: {:.0} a second", trial + 1, row.throughput);
         };
         let rows = bench.measure(&self.variants, &self.pace, progress).await?;
         let checked = bench.check().await;

@@ -5,6 +5,7 @@
 
 mod disk;
 mod raft;
+mod shelves;
 
 use std::collections::BTreeMap;
 use std::io;
@@ -20,9 +21,10 @@ use cornus_proto::wal_record::Change;
 use cornus_proto::{Identity, Instance, Position, Record, Slot, State, TxnId};
 use disk::Untouched;
 pub use raft::RaftCopy;
+use shelves::Linked;
 
-use crate::state::Backing;
-use crate::{MemoryShelves, Tuning, identity};
+use crate::state::{Backing, Stock};
+use crate::{Tuning, identity};
 
 pub struct Remains {
     pub identity: Identity,
@@ -76,7 +78,7 @@ impl Clock {
 }
 
 impl Remains {
-    /// It blocks, and holds the folder's log and its small values in memory.
+    /// It blocks, and holds the folder's log and its snapshots in memory.
     pub fn read(folder: &Path) -> io::Result<Self> {
         let disk: Arc<dyn Disk> = Arc::new(Untouched::new(folder)?);
         let not_a_node = || io::Error::other(format!("{} is not the data folder of a storage node", folder.display()));
@@ -84,7 +86,8 @@ impl Remains {
         // Nothing may spill, since that writes.
         let tuning = Tuning { spill_bytes: usize::MAX, ..Tuning::default() };
         let packs = Packs::open(disk.clone(), Halt::default())?;
-        let backing = Arc::new(Backing { shelves: Arc::new(MemoryShelves), packs, tuning });
+        let shelves = Stock::open(Arc::new(Linked::new(folder)), Halt::default())?;
+        let backing = Arc::new(Backing { shelves, packs, tuning });
 
         let mut partitions = (0..identity.partitions)
             .map(|partition| read_acceptor(&*disk, partition))

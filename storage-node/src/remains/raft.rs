@@ -12,10 +12,9 @@ use cornus_proto::log_call::Call;
 use cornus_proto::raft_entry::Payload;
 use cornus_proto::wal_record::Change;
 use cornus_proto::{
-    Body, Commands, Failure, KeyPage, ListBlobs, RaftLogId, RaftMembership, ReadBlob, ReadOwner, ScanKeys, State,
-    TxnId, reply,
+    Body, Command, Failure, KeyPage, ListBlobs, LogCall, RaftLogId, RaftMembership, ReadBlob, ReadOwner, ScanKeys,
+    State, TxnId, reply,
 };
-use prost::Message;
 
 use super::{Clock, Seen, Sighting, in_snapshot, open_snapshot};
 use crate::state::{Backing, LogState};
@@ -27,7 +26,7 @@ pub(super) struct Log(BTreeMap<u64, Entry>);
 struct Entry {
     id: RaftLogId,
     at_us: u64,
-    calls: Vec<Call>,
+    calls: Vec<Command>,
     membership: Option<RaftMembership>,
 }
 
@@ -36,14 +35,12 @@ impl Log {
         match change {
             Change::Entry(entry) => {
                 let (calls, membership) = match entry.payload {
-                    Some(Payload::Commands(commands)) => (Commands::decode(commands)?.calls, None),
+                    Some(Payload::Commands(commands)) => (Command::all_in(commands)?, None),
                     Some(Payload::Membership(membership)) => (Vec::new(), Some(membership)),
                     None => (Vec::new(), None),
                 };
-                let calls: Option<Vec<_>> = calls.into_iter().map(|call| call.call).collect();
-                let calls = calls.ok_or_else(|| io::Error::other("the log holds a command from a newer Cornus"))?;
                 for call in &calls {
-                    if let Call::LogOnce(write) = call {
+                    if let Command::Log(LogCall { call: Some(Call::LogOnce(write)) }) = call {
                         clock.hear(write.txn, &write.record);
                     }
                 }
@@ -100,7 +97,10 @@ impl RaftCopy {
                 copy.set_voters(membership);
             }
             for call in entry.calls {
-                copy.apply(call, entry.at_us)?;
+                match call {
+                    Command::Log(LogCall { call: Some(call) }) => copy.apply(call, entry.at_us)?,
+                    other => drop(copy.state.apply_command(other)?),
+                }
             }
         }
         Ok(last.map(|last| Self { last_entry: (last.term, last.leader, last.index), ..copy }))
@@ -118,7 +118,7 @@ impl RaftCopy {
             match item? {
                 Item::Marks(marks) => self.forgotten_below = marks.watermark,
                 Item::Slot(slot) => self.sightings.push(in_snapshot(slot)),
-                _ => {}
+                _ => break,
             }
         }
         let list = Call::ListBlobs(ListBlobs { partition: self.partition, prefix: String::new() });

@@ -2,7 +2,10 @@
 //!
 //! Slots live for seconds, so they stay in memory. Blobs and keys live on, so they move to disk.
 
+mod answers;
+mod history;
 mod keys;
+mod overlay;
 mod packed;
 mod shelf;
 mod table;
@@ -11,25 +14,31 @@ use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
+use answers::Answers;
 use bytes::Bytes;
 use cornus_consensus::Slots;
 use cornus_consensus::packs::Pack;
-use cornus_consensus::raft::{Items, StateMachine};
+use cornus_consensus::raft::{Completion, Items, StateMachine};
 use cornus_consensus::snapshot::{Item, Reader};
 use cornus_planted::{Bug, planted};
 use cornus_proto::log_call::Call;
 use cornus_proto::{
-    Blob, BlobNames, Body, Decided, Empty, Failure, GroupConfig, LogOnce, Owner, PackedRow, PartitionMarks, Record,
-    Slot, SlotPage, State, TableRow, TxnId, WriteBlob,
+    Blob, BlobNames, Body, Decided, Empty, Failure, GroupConfig, LogOnce, Owner, PartitionMarks, Record, Slot,
+    SlotPage, State, TableRow, TxnId, WriteBlob, WriteKeys, limits,
 };
-pub(crate) use shelf::SledShelves;
-pub use shelf::{MemoryShelves, Shelves};
+use history::History;
+pub use shelf::{Lasting, MemoryShelves, Rows, Shelf, Shelves, View};
+pub(crate) use shelf::{LsmShelves, SledShelves, Stock};
 pub(crate) use table::Backing;
 use table::{Table, Value};
+use tokio::sync::Notify;
 
 /// The first byte of a row's key in the table.
 const BLOB: u8 = b'b';
 const NAMED_KEY: u8 = b'k';
+/// Only in a snapshot, where the first release takes them for rows like any other.
+const ANSWERS: u8 = b'a';
+const HISTORY: u8 = b'h';
 
 fn row_key(kind: u8, name: &[u8]) -> Bytes {
     [&[kind], name].concat().into()
@@ -39,17 +48,23 @@ pub(crate) struct LogState {
     owner: Owner,
     slots: Slots<Record>,
     table: Table,
-    /// Each blob's size, so that listing and replacing blobs reads none of them.
+    /// Each blob's length, so that listing and replacing blobs reads none of them.
     blobs: BTreeMap<String, usize>,
-    last_version: u64,
+    history: History,
+    answers: Answers,
+    /// Wakes watches after each write of named keys.
+    changed: Arc<Notify>,
     config: GroupConfig,
-    table_bytes: usize,
 }
 
 impl LogState {
     pub(crate) fn new(backing: Arc<Backing>) -> Self {
-        let (owner, slots, blobs, config) = Default::default();
-        Self { owner, slots, table: Table::new(backing), blobs, last_version: 0, config, table_bytes: 0 }
+        let (owner, slots, blobs, history, answers, changed, config) = Default::default();
+        Self { owner, slots, table: Table::new(backing), blobs, history, answers, changed, config }
+    }
+
+    pub(crate) fn changed(&self) -> Arc<Notify> {
+        self.changed.clone()
     }
 
     pub(crate) fn slots(&self) -> &Slots<Record> {
@@ -61,12 +76,23 @@ impl LogState {
     }
 
     pub(crate) fn bytes(&self) -> u64 {
-        (self.slots.bytes() + self.table_bytes) as u64
+        self.slots.bytes() as u64 + self.table.bytes()
     }
 
     /// What a snapshot copies of its slots, and of its rows.
     pub(crate) fn snapshot_bytes(&self) -> (u64, u64) {
-        (self.slots.bytes() as u64, (self.table_bytes as u64).saturating_sub(self.table.packed().saved_bytes()))
+        (self.slots.bytes() as u64, self.table.snapshot_bytes() + self.past_bytes())
+    }
+
+    fn past_bytes(&self) -> u64 {
+        self.history.bytes() + self.answers.bytes()
+    }
+
+    /// Whether so many rows wait for a snapshot that they are worth copying all else with them. It keeps
+    /// memory small, and also the part of the log that a start must apply.
+    pub(crate) fn wants_snapshot(&self) -> bool {
+        let all_else = (self.slots.bytes() + self.past_bytes() as usize).min(limits::UNSPILLED_BYTES / 2);
+        self.table.unsaved_bytes() >= all_else.max(self.table.backing().tuning.spill_bytes.saturating_mul(2))
     }
 
     pub(crate) fn config(&self) -> &GroupConfig {
@@ -147,20 +173,46 @@ impl LogState {
 
     fn write_blob(&mut self, WriteBlob { name, value, .. }: WriteBlob) {
         let key = row_key(BLOB, name.as_bytes());
-        self.table_bytes -= self.blobs.remove(&name).unwrap_or(0);
-        if let Some(value) = &value {
-            self.table_bytes += key.len() + value.len();
-            self.blobs.insert(name, key.len() + value.len());
-        }
-        self.table.put(key, value);
+        let replaced = match &value {
+            Some(value) => self.blobs.insert(name, value.len()),
+            None => self.blobs.remove(&name),
+        };
+        self.table.put(key, value, replaced);
     }
 
-    fn restore_row(&mut self, key: Bytes, length: usize, value: Value) -> io::Result<()> {
-        if let Some((&BLOB, name)) = key.split_first() {
-            self.blobs.insert(String::from_utf8_lossy(name).into_owned(), key.len() + length);
+    /// All but the table.
+    fn items(&self) -> impl Iterator<Item = io::Result<Item>> + Send + use<> {
+        let marks = PartitionMarks {
+            owner: self.owner.clone(),
+            watermark: self.slots.watermark,
+            covered: self.slots.covered,
+            last_version: self.last_version(),
+            config: Some(Box::new(self.config.clone())),
+            ..PartitionMarks::default()
+        };
+        let (held, settled) = self.slots.clone().into_parts();
+        let slots = held.chain(settled.map(|(txn, state)| (txn, Record::bare(state))));
+        let block = |kind| {
+            move |(number, value): (u64, _)| Item::Row(TableRow { key: row_key(kind, &number.to_be_bytes()), value })
+        };
+        std::iter::once(Item::Marks(marks))
+            .chain(slots.map(|(txn, record)| Item::Slot(Slot { txn, record })))
+            .chain((0..).zip(self.answers.blocks()).map(block(ANSWERS)))
+            .chain(self.history.blocks().map(block(HISTORY)))
+            .map(Ok)
+    }
+
+    fn find_blobs(&mut self) -> io::Result<()> {
+        for row in self.table.rows_from(row_key(BLOB, &[])) {
+            let (key, value) = row?;
+            let Some((&BLOB, name)) = key.split_first() else { break };
+            let length = value.map(|value| match value {
+                Value::Here(value) => value.len(),
+                Value::Packed(place) => place.length as usize,
+            });
+            self.blobs.extend(length.map(|length| (String::from_utf8_lossy(name).into_owned(), length)));
         }
-        self.table_bytes += key.len() + length;
-        self.table.load(key, value)
+        Ok(())
     }
 }
 
@@ -189,29 +241,25 @@ impl StateMachine for LogState {
         Ok(reply.unwrap_or_else(Body::Failure))
     }
 
+    fn write_keys(&mut self, write: WriteKeys) -> io::Result<Body> {
+        Ok(self.write_once(write)?.map_or_else(Body::Failure, Body::Written))
+    }
+
     fn freeze(&self) -> Items {
-        let marks = PartitionMarks {
-            owner: self.owner.clone(),
-            watermark: self.slots.watermark,
-            covered: self.slots.covered,
-            last_version: self.last_version,
-            config: Some(Box::new(self.config.clone())),
-            ..PartitionMarks::default()
-        };
-        let (held, settled) = self.slots.clone().into_parts();
-        let slots = held.chain(settled.map(|(txn, state)| (txn, Record::bare(state))));
-        let item = |(key, value)| match value {
-            Value::Here(value) => Item::Row(TableRow { key, value }),
-            Value::Packed(place) => Item::Packed(PackedRow { key, place }),
-        };
-        let rows = self.table.clone().rows_from(Bytes::new()).map(move |row| row.map(item));
-        Box::new(
-            [Item::Marks(marks)]
-                .into_iter()
-                .chain(slots.map(|(txn, record)| Item::Slot(Slot { txn, record })))
-                .map(Ok)
-                .chain(rows),
-        )
+        Box::new(self.items().chain(self.table.all_items()))
+    }
+
+    fn freeze_for_disk(&mut self) -> (Items, bool) {
+        let (rows, has_shelf) = self.table.freeze();
+        (Box::new(self.items().chain(rows)), has_shelf)
+    }
+
+    fn saved(&mut self) {
+        self.table.saved();
+    }
+
+    fn completion(&self) -> Option<Completion> {
+        self.table.completion()
     }
 
     fn packs(&self) -> Vec<Pack> {
@@ -223,21 +271,23 @@ impl StateMachine for LogState {
     }
 
     fn restore(&mut self, items: &mut Reader) -> io::Result<()> {
+        let mut last_version = 0;
         while let Some(item) = items.next().transpose()? {
             match item {
                 Item::Marks(marks) => {
-                    (self.owner, self.last_version) = (marks.owner, marks.last_version);
+                    (self.owner, last_version) = (marks.owner, marks.last_version);
                     self.config = *marks.config.unwrap_or_default();
                     (self.slots.watermark, self.slots.covered) = (marks.watermark, marks.covered);
                 }
                 Item::Slot(Slot { txn, record }) => self.keep(txn, record),
-                Item::Row(TableRow { key, value }) => self.restore_row(key, value.len(), Value::Here(value))?,
-                Item::Packed(PackedRow { key, place }) => {
-                    self.restore_row(key, place.length as usize, Value::Packed(place))?
-                }
+                Item::Row(row) if row.key.first() == Some(&HISTORY) => self.history.load(row.value)?,
+                Item::Row(row) if row.key.first() == Some(&ANSWERS) => self.answers.load(row.value)?,
+                Item::Row(_) | Item::Packed(_) => self.table.load(item, items.rests_on_shelf())?,
                 _ => return Err(items.damaged("an item is out of place")),
             }
         }
-        Ok(())
+        self.history.end_at(last_version);
+        self.table.loaded();
+        self.find_blobs()
     }
 }

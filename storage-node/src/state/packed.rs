@@ -7,6 +7,8 @@ use cornus_consensus::packs::Pack;
 use cornus_proto::Place;
 use imbl::OrdMap;
 
+use super::overlay::entries_from;
+
 #[derive(Clone, Default)]
 pub(super) struct Packed {
     places: OrdMap<Bytes, Place>,
@@ -21,8 +23,12 @@ impl Packed {
         self.places.get(key).copied()
     }
 
-    pub(super) fn first_from(&self, key: &Bytes) -> Option<(Bytes, Place)> {
-        self.places.range(key.clone()..).next().map(|(key, place)| (key.clone(), *place))
+    pub(super) fn places_from(&self, key: Bytes) -> impl Iterator<Item = (Bytes, Place)> + use<> {
+        entries_from(self.places.clone(), key)
+    }
+
+    pub(super) fn used_bytes(&self) -> u64 {
+        self.used_bytes
     }
 
     pub(super) fn read(&self, place: &Place) -> io::Result<Bytes> {

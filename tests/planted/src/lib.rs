@@ -82,6 +82,12 @@ pub enum Bug {
     FastQuorumIsMajority,
     /// Rule 8: an intent counts though it came during a takeover, which may have closed its slot.
     IntentIgnoresTakeover,
+    /// Rule 12: a lasting shelf takes rows that no snapshot holds yet.
+    ShelfRunsAhead,
+    /// Rule 12: a snapshot leaves out the deletion of rows that its shelf still has.
+    SnapshotOmitsDeletes,
+    /// Rule 16: a watch from too long ago goes on with what is left, and says nothing.
+    WatchSkipsWhatIsGone,
 }
 
 impl Bug {
@@ -124,6 +130,9 @@ impl Bug {
         Self::IntentsMayConflict,
         Self::FastQuorumIsMajority,
         Self::IntentIgnoresTakeover,
+        Self::ShelfRunsAhead,
+        Self::SnapshotOmitsDeletes,
+        Self::WatchSkipsWhatIsGone,
     ];
 
     /// The number of the rule that it breaks.
@@ -149,9 +158,13 @@ impl Bug {
             | Self::LoneTakesStampAtOnce
             | Self::CommitToldBeforeItRuns => 10,
             Self::DependantVotesEarly | Self::EscrowIgnoresLine => 11,
-            Self::AckWithoutSync | Self::FastAnswerFreesLocks | Self::FastQuorumIsMajority => 12,
+            Self::AckWithoutSync
+            | Self::FastAnswerFreesLocks
+            | Self::FastQuorumIsMajority
+            | Self::ShelfRunsAhead
+            | Self::SnapshotOmitsDeletes => 12,
             Self::YoungerNeverGivesWay | Self::LineNeverGivesWay | Self::LinePassesClaims => 15,
-            Self::CopiesAreBelieved | Self::AbortIgnoresCopies => 16,
+            Self::CopiesAreBelieved | Self::AbortIgnoresCopies | Self::WatchSkipsWhatIsGone => 16,
             Self::FloorFollowsOwnClock => 17,
             Self::AcceptorStaysLeftOut => 18,
             Self::ReadyWithoutLog => 19,

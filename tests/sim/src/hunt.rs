@@ -29,6 +29,7 @@ fn test_for(bug: Bug) -> Option<(&'static str, &'static str)> {
         Bug::LinePassesClaims => ("simulation", "a_line_that_never_empties"),
         Bug::FastQuorumIsMajority => ("simulation", "nobody_is_answered_early"),
         Bug::IntentIgnoresTakeover => ("simulation", "no_answered_write_is_lost"),
+        Bug::WatchSkipsWhatIsGone => ("simulation", "says_when_it_is_too_old"),
         _ => return None,
     })
 }

@@ -4,7 +4,7 @@
 //! - [`Testbed`] runs the real nodes on them, for the directed scenarios in `tests/`.
 //! - [`simulate`] gives a seed its cluster, clients and faults, and checks what the clients saw.
 //!
-//! The same seed gives the same run. gRPC, sled, real files and external stores are not simulated.
+//! The same seed gives the same run. gRPC, the engines, real files and external stores are not simulated.
 
 mod check;
 mod run;

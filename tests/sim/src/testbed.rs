@@ -14,11 +14,11 @@ use cornus_net::{Cluster, Endpoint, Peer, env};
 use cornus_proto::compute_status::Role;
 use cornus_proto::snapshot_item::Item;
 use cornus_proto::{Body, ComputeStatus, Empty, StorageStatus, reply};
-use cornus_storage_node::{MemoryShelves, StorageNode};
+use cornus_storage_node::StorageNode;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use crate::world::{Machine, Network, Process, World};
+use crate::world::{FileShelves, Machine, Network, Process, World};
 
 /// Storage nodes are `s0`, `s1`, …; partition 0 has `c0`, and its standby is `c0b`.
 #[derive(Debug, Clone)]
@@ -32,6 +32,8 @@ pub struct Layout {
     /// The least and the most that a message takes one way.
     pub delay: (Duration, Duration),
     pub storage_tuning: cornus_storage_node::Tuning,
+    /// At each start a storage node may take shelves that do not last, as on sled.
+    pub switches_engines: bool,
     pub compute_tuning: cornus_compute_node::Tuning,
 }
 
@@ -46,6 +48,7 @@ impl Layout {
             settings: String::new(),
             delay: (rtt / 2, rtt / 2),
             storage_tuning: Default::default(),
+            switches_engines: false,
             compute_tuning: Default::default(),
         }
     }
@@ -147,8 +150,9 @@ impl Testbed {
         let endpoint = Endpoint::new(self.cluster.clone(), name, self.network.transport(process));
         let shutdown = life.lock().shutdown.clone();
         if self.cluster.storage_node(name).is_ok() {
-            let shelves = Arc::new(MemoryShelves);
-            let mut node = StorageNode::open(endpoint, process.mount(), shelves, self.layout.storage_tuning).await?;
+            let (disk, creates_lasting) = (process.mount(), !self.layout.switches_engines || self.world.one_in(2));
+            let shelves = Arc::new(FileShelves { disk: disk.clone(), creates_lasting });
+            let mut node = StorageNode::open(endpoint, disk, shelves, self.layout.storage_tuning).await?;
             life.lock().inspector = Some(Box::new(node.inspector()));
             let _listening = self.network.listen(process, &address, node.server());
             node.run(shutdown.notified()).await

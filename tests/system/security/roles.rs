@@ -86,7 +86,15 @@ fn key_calls(key: &'static str) -> Vec<Body> {
         log(Call::GetKey(GetKey { key: key.into() })),
         log(Call::CompareAndSwap(CompareAndSwap { key: key.into(), ..Default::default() })),
         log(Call::ScanKeys(ScanKeys { prefix: key.into(), ..Default::default() })),
+        on_keys(keys_call::Call::Write(WriteKeys::default().if_version("shop/b", 0).delete(key))),
+        on_keys(keys_call::Call::Write(WriteKeys::default().if_version(key, 0).delete("shop/b"))),
+        on_keys(keys_call::Call::List(ListKeys { prefix: key.into(), ..Default::default() })),
+        on_keys(keys_call::Call::Changes(ReadChanges { prefix: key.into(), after: None })),
     ]
+}
+
+fn on_keys(call: keys_call::Call) -> Body {
+    Body::Keys(KeysCall { call: Some(call), ..KeysCall::default() })
 }
 
 fn peer_messages(partition: u32) -> Vec<Body> {
@@ -215,6 +223,20 @@ async fn each_role_is_refused_what_it_may_not_do() {
         let get = |key: &'static str| GetKey { key: key.into() };
         log("client.shop").get_key(get("shop/a")).await.unwrap();
         assert_eq!(log("client.shop").get_key(get("root/a")).await.unwrap_err().code(), Code::PermissionDenied);
+        let mut keys = keys_client::KeysClient::new(secured.channel(Some(secured.identity("client.shop")), node));
+        for (name, is_allowed) in [("shop/a", true), ("root/a", false)] {
+            let request = KeyRequest { id: 1, call: Some(key_request::Call::Get(get(name))) };
+            let stream = keys.exchange(futures::stream::iter([KeyRequests { requests: vec![request] }])).await;
+            let reply = stream.unwrap().into_inner().message().await.unwrap().unwrap().replies.remove(0);
+            let allowed = [
+                matches!(reply.answer, Some(key_reply::Answer::Entry(_))),
+                keys.get(get(name)).await.is_ok(),
+                keys.write(WriteKeys::default().put(name, "v")).await.is_ok(),
+                keys.list(ListKeys { prefix: name.into(), ..Default::default() }).await.is_ok(),
+                keys.watch(WatchKeys { prefix: name.into(), after: None }).await.is_ok(),
+            ];
+            assert_eq!(allowed, [is_allowed; 5], "{name}");
+        }
         let list = |partition| ListBlobs { partition, prefix: String::new() };
         log("node.c1").list_blobs(list(0)).await.unwrap();
         assert_eq!(log("node.c1").list_blobs(list(1)).await.unwrap_err().code(), Code::PermissionDenied);

@@ -149,5 +149,5 @@ def connect(
     """
     found = _cluster.find(cluster, certificate, authority)
     if via is not None:
-        found = dataclasses.replace(found, compute=(found.named(via),))
+        found = dataclasses.replace(found, nodes=(found.named(via),))
     return Client(Settings(Coordinators(found), protocol or found.protocol, early_release, timeout))

@@ -1,4 +1,4 @@
-"""Where a cluster's compute nodes are, and what to show them."""
+"""Where a cluster's nodes are, and what to show them."""
 
 import json
 import os
@@ -22,7 +22,7 @@ FILE_OF_UP = Path("cornus-data/cluster.toml")
 
 @dataclass(frozen=True)
 class Target:
-    """A compute node. `tls_name` is the name in its certificate, if that is not its address's host."""
+    """A node. `tls_name` is the name in its certificate, if that is not its address's host."""
 
     name: str
     address: str
@@ -53,20 +53,23 @@ class Tls:
 
 @dataclass(frozen=True)
 class Cluster:
-    compute: tuple[Target, ...]
+    # The compute nodes, or for named keys the storage nodes.
+    nodes: tuple[Target, ...]
     tls: Tls | None
     # Empty for the coordinator's default.
     protocol: str = ""
 
     def named(self, name: str) -> Target:
-        for target in self.compute:
+        for target in self.nodes:
             if name in (target.name, target.address):
                 return target
-        names = ", ".join(target.name for target in self.compute)
+        names = ", ".join(target.name for target in self.nodes)
         raise ConfigError(f"the cluster has no compute node named {name!r}; it has {names}")
 
 
-def find(where: File | Sequence[str] | None, certificate: File | None, authority: File | None) -> Cluster:
+def find(
+    where: File | Sequence[str] | None, certificate: File | None, authority: File | None, kind: str = "compute"
+) -> Cluster:
     if where is None:
         where = Path(os.environ.get("CORNUS_CONFIG") or FILE_OF_UP)
         if where == FILE_OF_UP and not where.exists():
@@ -74,7 +77,7 @@ def find(where: File | Sequence[str] | None, certificate: File | None, authority
     if isinstance(where, str) and all(ADDRESS.fullmatch(part.strip()) for part in where.split(",")):
         where = [part.strip() for part in where.split(",")]
     if isinstance(where, str | os.PathLike):
-        return from_file(Path(where), certificate, authority)
+        return from_file(Path(where), certificate, authority, kind)
     if not where:
         raise ConfigError("the list of addresses is empty")
     if certificate and not authority:
@@ -83,18 +86,19 @@ def find(where: File | Sequence[str] | None, certificate: File | None, authority
     return Cluster(targets, tls_of(authority, certificate) if authority else None)
 
 
-def from_file(path: Path, certificate: File | None, authority: File | None) -> Cluster:
+def from_file(path: Path, certificate: File | None, authority: File | None, kind: str) -> Cluster:
     """It reads only what a client needs, and leaves the other keys to the nodes."""
     text = read_text(path)
     try:
         file = tomllib.loads(text)
         name, protocol = field(file, "name", str), field(file, "protocol", str, "cornus")
-        targets = [target_of(table, name) for table in field(file, "compute", list, [])]
+        targets = [target_of(table, name) for table in field(file, kind, list, [])]
         certs = field(file["tls"], "dir", str, "certs") if "tls" in file else None
     except (tomllib.TOMLDecodeError, ConfigError) as error:
         raise ConfigError(f"{path}: {error}") from None
     if not targets:
-        raise ConfigError(f"{path} has no compute nodes, so it runs no transactions")
+        lack = "runs no transactions" if kind == "compute" else "has no named keys"
+        raise ConfigError(f"{path} has no {kind} nodes, so it {lack}")
     if certs is None and (certificate or authority):
         raise ConfigError(f"{path} has no [tls] table, so it takes no certificate")
     tls = None if certs is None else tls_of(authority or path.parent / certs / "ca.crt", certificate)

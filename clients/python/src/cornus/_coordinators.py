@@ -93,7 +93,7 @@ class Coordinators:
 
     def _choose(self, seconds: float) -> Choice:
         self._take_up_renewals()
-        targets = self.cluster.compute
+        targets = self.cluster.nodes
         failures: list[NoAnswer] = []
         for first in range(0, len(targets), MOST_CONTENDERS):
             nodes = [self._dial(target) for target in targets[first : first + MOST_CONTENDERS]]

@@ -26,7 +26,7 @@ class ConfigError(Error):
 
 
 class Unreachable(Error):
-    """No compute node serves, so the transaction was not sent."""
+    """No node serves, so nothing was written."""
 
 
 class Aborted(Error):
@@ -48,6 +48,10 @@ class Unknown(Error):
 
 class ResultsLost(Error):
     """It committed, but the answer that held its results never came."""
+
+
+class TooOld(Error):
+    """The changes after a watch's cursor are no longer kept. Scan again, and watch from the scan's cursor."""
 
 
 class NoAnswer(Error):

@@ -1,4 +1,4 @@
-"""The messages of txn.proto and log.proto. Written by generate_messages.py: do not edit."""
+"""The messages of log.proto, txn.proto and keys.proto. Written by generate_messages.py: do not edit."""
 
 from __future__ import annotations
 
@@ -100,7 +100,39 @@ TElDVBAEEg4KCk9WRVJMT0FERUQQBRINCglGT1JHT1RURU4QBhIKCgZERU5JRUQQBxIPCgtST0xM
 RURfQkFDSxAIIjQKDk91dGNvbWVSZXF1ZXN0EiIKA3R4bhgBIAIoCzIQLmNvcm51cy52MS5UeG5J
 ZFIDdHhuMnwKDFRyYW5zYWN0aW9ucxIxCgNSdW4SFS5jb3JudXMudjEuVHhuUmVxdWVzdBoTLmNv
 cm51cy52MS5UeG5SZXBseRI5CgdPdXRjb21lEhkuY29ybnVzLnYxLk91dGNvbWVSZXF1ZXN0GhMu
-Y29ybnVzLnYxLlR4blJlcGx5
+Y29ybnVzLnYxLlR4blJlcGx5CqkOChFjb3JudXMva2V5cy5wcm90bxIJY29ybnVzLnYxGhBjb3Ju
+dXMvbG9nLnByb3RvGhBjb3JudXMvdHhuLnByb3RvIl4KCkNvbXBhcmlzb24SEAoDa2V5GAEgAigM
+UgNrZXkSGgoHdmVyc2lvbhgCIAEoBEgAUgd2ZXJzaW9uEhYKBXZhbHVlGAMgASgMSABSBXZhbHVl
+QgoKCGV4cGVjdGVkIjIKCEtleVdyaXRlEhAKA2tleRgBIAIoDFIDa2V5EhQKBXZhbHVlGAIgASgM
+UgV2YWx1ZSKQAQoJV3JpdGVLZXlzEjcKC2NvbXBhcmlzb25zGAEgAygLMhUuY29ybnVzLnYxLkNv
+bXBhcmlzb25SC2NvbXBhcmlzb25zEisKBndyaXRlcxgCIAMoCzITLmNvcm51cy52MS5LZXlXcml0
+ZVIGd3JpdGVzEh0KCnJlcXVlc3RfaWQYAyABKAZSCXJlcXVlc3RJZCJaCgdXcml0dGVuEh4KCHZl
+cnNpb25zGAEgAygEQgIQAVIIdmVyc2lvbnMSLwoIbWlzbWF0Y2gYAiABKAsyEy5jb3JudXMudjEu
+TWlzbWF0Y2hSCG1pc21hdGNoIkQKCE1pc21hdGNoEh4KCmNvbXBhcmlzb24YASACKA1SCmNvbXBh
+cmlzb24SGAoHdmVyc2lvbhgCIAIoBFIHdmVyc2lvbiIoCgZDdXJzb3ISHgoIdmVyc2lvbnMYASAD
+KARCAhABUgh2ZXJzaW9ucyJrCghMaXN0S2V5cxIWCgZwcmVmaXgYASACKAxSBnByZWZpeBIUCgVz
+dGFydBgCIAEoDFIFc3RhcnQSFAoFbGltaXQYAyABKA1SBWxpbWl0EhsKCWtleXNfb25seRgEIAEo
+CFIIa2V5c09ubHkidAoHTGlzdGluZxIqCgdlbnRyaWVzGAEgAygLMhAuY29ybnVzLnYxLkVudHJ5
+UgdlbnRyaWVzEhIKBG5leHQYAiABKAxSBG5leHQSKQoGY3Vyc29yGAMgAigLMhEuY29ybnVzLnYx
+LkN1cnNvclIGY3Vyc29yIkwKCVdhdGNoS2V5cxIWCgZwcmVmaXgYASACKAxSBnByZWZpeBInCgVh
+ZnRlchgCIAEoCzIRLmNvcm51cy52MS5DdXJzb3JSBWFmdGVyIkoKBkNoYW5nZRIQCgNrZXkYASAC
+KAxSA2tleRIYCgd2ZXJzaW9uGAIgAigEUgd2ZXJzaW9uEhQKBXZhbHVlGAMgASgMUgV2YWx1ZSJh
+CgdDaGFuZ2VzEisKB2NoYW5nZXMYASADKAsyES5jb3JudXMudjEuQ2hhbmdlUgdjaGFuZ2VzEikK
+BmN1cnNvchgCIAIoCzIRLmNvcm51cy52MS5DdXJzb3JSBmN1cnNvciKkAQoKS2V5UmVxdWVzdBIO
+CgJpZBgBIAIoBFICaWQSLAoFd3JpdGUYAiABKAsyFC5jb3JudXMudjEuV3JpdGVLZXlzSABSBXdy
+aXRlEiUKA2dldBgDIAEoCzIRLmNvcm51cy52MS5HZXRLZXlIAFIDZ2V0EikKBGxpc3QYBCABKAsy
+Ey5jb3JudXMudjEuTGlzdEtleXNIAFIEbGlzdEIGCgRjYWxsIt4BCghLZXlSZXBseRIOCgJpZBgB
+IAIoBFICaWQSLgoHd3JpdHRlbhgCIAEoCzISLmNvcm51cy52MS5Xcml0dGVuSABSB3dyaXR0ZW4S
+KAoFZW50cnkYAyABKAsyEC5jb3JudXMudjEuRW50cnlIAFIFZW50cnkSLgoHbGlzdGluZxgEIAEo
+CzISLmNvcm51cy52MS5MaXN0aW5nSABSB2xpc3RpbmcSLgoHZmFpbHVyZRgFIAEoCzISLmNvcm51
+cy52MS5GYWlsdXJlSABSB2ZhaWx1cmVCCAoGYW5zd2VyIkAKC0tleVJlcXVlc3RzEjEKCHJlcXVl
+c3RzGAEgAygLMhUuY29ybnVzLnYxLktleVJlcXVlc3RSCHJlcXVlc3RzIjsKCktleVJlcGxpZXMS
+LQoHcmVwbGllcxgBIAMoCzITLmNvcm51cy52MS5LZXlSZXBseVIHcmVwbGllczKKAgoES2V5cxIx
+CgVXcml0ZRIULmNvcm51cy52MS5Xcml0ZUtleXMaEi5jb3JudXMudjEuV3JpdHRlbhIqCgNHZXQS
+ES5jb3JudXMudjEuR2V0S2V5GhAuY29ybnVzLnYxLkVudHJ5Ei8KBExpc3QSEy5jb3JudXMudjEu
+TGlzdEtleXMaEi5jb3JudXMudjEuTGlzdGluZxIzCgVXYXRjaBIULmNvcm51cy52MS5XYXRjaEtl
+eXMaEi5jb3JudXMudjEuQ2hhbmdlczABEj0KCEV4Y2hhbmdlEhYuY29ybnVzLnYxLktleVJlcXVl
+c3RzGhUuY29ybnVzLnYxLktleVJlcGxpZXMoATAB
 """
 
 if TYPE_CHECKING:
@@ -618,6 +650,187 @@ if TYPE_CHECKING:
             self,
             *,
             txn: TxnId,
+        ) -> None: ...
+
+    class Comparison(Message):
+        key: _Bytes
+        version: int
+        value: _Bytes
+
+        def __init__(
+            self,
+            *,
+            key: _Bytes,
+            version: int | None = None,
+            value: _Bytes | None = None,
+        ) -> None: ...
+
+    class KeyWrite(Message):
+        key: _Bytes
+        value: _Bytes
+
+        def __init__(
+            self,
+            *,
+            key: _Bytes,
+            value: _Bytes | None = None,
+        ) -> None: ...
+
+    class WriteKeys(Message):
+        comparisons: Sequence[Comparison]
+        writes: Sequence[KeyWrite]
+        request_id: int
+
+        def __init__(
+            self,
+            *,
+            comparisons: Sequence[Comparison] | None = None,
+            writes: Sequence[KeyWrite] | None = None,
+            request_id: int | None = None,
+        ) -> None: ...
+
+    class Written(Message):
+        versions: Sequence[int]
+        mismatch: Mismatch
+
+        def __init__(
+            self,
+            *,
+            versions: Sequence[int] | None = None,
+            mismatch: Mismatch | None = None,
+        ) -> None: ...
+
+    class Mismatch(Message):
+        comparison: int
+        version: int
+
+        def __init__(
+            self,
+            *,
+            comparison: int,
+            version: int,
+        ) -> None: ...
+
+    class Cursor(Message):
+        versions: Sequence[int]
+
+        def __init__(
+            self,
+            *,
+            versions: Sequence[int] | None = None,
+        ) -> None: ...
+
+    class ListKeys(Message):
+        prefix: _Bytes
+        start: _Bytes
+        limit: int
+        keys_only: bool
+
+        def __init__(
+            self,
+            *,
+            prefix: _Bytes,
+            start: _Bytes | None = None,
+            limit: int | None = None,
+            keys_only: bool | None = None,
+        ) -> None: ...
+
+    class Listing(Message):
+        entries: Sequence[Entry]
+        next: _Bytes
+        cursor: Cursor
+
+        def __init__(
+            self,
+            *,
+            entries: Sequence[Entry] | None = None,
+            next: _Bytes | None = None,
+            cursor: Cursor,
+        ) -> None: ...
+
+    class WatchKeys(Message):
+        prefix: _Bytes
+        after: Cursor
+
+        def __init__(
+            self,
+            *,
+            prefix: _Bytes,
+            after: Cursor | None = None,
+        ) -> None: ...
+
+    class Change(Message):
+        key: _Bytes
+        version: int
+        value: _Bytes
+
+        def __init__(
+            self,
+            *,
+            key: _Bytes,
+            version: int,
+            value: _Bytes | None = None,
+        ) -> None: ...
+
+    class Changes(Message):
+        changes: Sequence[Change]
+        cursor: Cursor
+
+        def __init__(
+            self,
+            *,
+            changes: Sequence[Change] | None = None,
+            cursor: Cursor,
+        ) -> None: ...
+
+    class KeyRequest(Message):
+        id: int
+        write: WriteKeys
+        get: GetKey
+        list: ListKeys
+
+        def __init__(
+            self,
+            *,
+            id: int,
+            write: WriteKeys | None = None,
+            get: GetKey | None = None,
+            list: ListKeys | None = None,
+        ) -> None: ...
+
+    class KeyReply(Message):
+        id: int
+        written: Written
+        entry: Entry
+        listing: Listing
+        failure: Failure
+
+        def __init__(
+            self,
+            *,
+            id: int,
+            written: Written | None = None,
+            entry: Entry | None = None,
+            listing: Listing | None = None,
+            failure: Failure | None = None,
+        ) -> None: ...
+
+    class KeyRequests(Message):
+        requests: Sequence[KeyRequest]
+
+        def __init__(
+            self,
+            *,
+            requests: Sequence[KeyRequest] | None = None,
+        ) -> None: ...
+
+    class KeyReplies(Message):
+        replies: Sequence[KeyReply]
+
+        def __init__(
+            self,
+            *,
+            replies: Sequence[KeyReply] | None = None,
         ) -> None: ...
 else:
     _pool = descriptor_pool.DescriptorPool()

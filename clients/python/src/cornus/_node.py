@@ -46,6 +46,21 @@ class Answer(NamedTuple):
     protocol: str | None
 
 
+def open_channel(target: Target, certificates: tuple[bytes, bytes, bytes] | None) -> grpc.Channel:
+    # Otherwise a host named `unix` or `dns` would be taken for a scheme.
+    address = f"dns:///{target.address}"
+    if certificates is None:
+        return grpc.insecure_channel(address, CHANNEL_OPTIONS)
+    name = [("grpc.ssl_target_name_override", target.tls_name)] if target.tls_name else []
+    return grpc.secure_channel(address, grpc.ssl_channel_credentials(*certificates), [*CHANNEL_OPTIONS, *name])
+
+
+def failure_at(target: Target, error: grpc.RpcError) -> NoAnswer:
+    details = error.details() or error.code().name
+    kind = "denied" if "CERTIFICATE_VERIFY_FAILED" in details else KINDS.get(error.code(), "unavailable")
+    return NoAnswer(f"{target.name}: {details}", kind)
+
+
 class Node:
     """Its connection closes once nothing refers to it."""
 
@@ -54,14 +69,7 @@ class Node:
         self.certificates = certificates
         # gRPC redials by itself, but ever more rarely, and older releases stall in it. A new channel does better.
         self.is_spent = False
-        # Otherwise a host named `unix` or `dns` would be taken for a scheme.
-        address = f"dns:///{target.address}"
-        if certificates is None:
-            self._channel = grpc.insecure_channel(address, CHANNEL_OPTIONS)
-        else:
-            name = [("grpc.ssl_target_name_override", target.tls_name)] if target.tls_name else []
-            credentials = grpc.ssl_channel_credentials(*certificates)
-            self._channel = grpc.secure_channel(address, credentials, [*CHANNEL_OPTIONS, *name])
+        self._channel = open_channel(target, certificates)
         self._run = self._channel.unary_unary(
             "/cornus.v1.Transactions/Run", wire.TxnRequest.SerializeToString, wire.TxnReply.FromString
         )
@@ -75,7 +83,7 @@ class Node:
                 return Answer(self._outcome(request, timeout=seconds), None)
             reply, call = self._run.with_call(request, timeout=seconds)
         except grpc.RpcError as error:
-            raise self._failure(error) from None
+            raise failure_at(self.target, error) from None
         return Answer(reply, next((str(value) for key, value in call.initial_metadata() if key == PROTOCOL), None))
 
     def probe(self, seconds: float, hear: Callable[[Node, Clock | NoAnswer], None]) -> Callable[[], object]:
@@ -93,16 +101,11 @@ class Node:
             else:
                 # After a time-out it may still be connecting, over a slow link.
                 self.is_spent = error.code() != grpc.StatusCode.DEADLINE_EXCEEDED
-                hear(self, self._failure(error))
+                hear(self, failure_at(self.target, error))
 
         answer = self._outcome.future(PROBE, timeout=seconds)
         answer.add_done_callback(finish)
         return answer.cancel
-
-    def _failure(self, error: grpc.RpcError) -> NoAnswer:
-        details = error.details() or error.code().name
-        kind = "denied" if "CERTIFICATE_VERIFY_FAILED" in details else KINDS.get(error.code(), "unavailable")
-        return NoAnswer(f"{self.target.name}: {details}", kind)
 
 
 class Clock:

@@ -1,27 +1,32 @@
 //! Long-lived rows: the latest writes in memory, large values in packs, and the rest on a shelf.
 //!
-//! Applying a write never waits for the disk. And since the shelf changes only in a spill, a clone
-//! is a consistent view for as long as spills are held off, which is what a snapshot needs.
+//! A row in memory hides one in a pack, and that hides one on the shelf. The shelf changes only in a
+//! spill, so a clone is a consistent view for as long as spills are held off.
+//!
+//! A lasting shelf takes only rows that the snapshot on disk holds. Laid over the shelf, that snapshot
+//! therefore gives the same state wherever a crash comes.
+
+mod saving;
+mod spill;
 
 use std::io;
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
 
 use bytes::Bytes;
-use cornus_consensus::packs::{Pack, Packs};
+use cornus_consensus::packs::Packs;
 use cornus_net::env::{self, Instant};
 use cornus_proto::Place;
 use imbl::OrdMap;
+use saving::Saving;
 
+use super::overlay::{entries_from, overlay};
 use super::packed::Packed;
-use super::shelf::{Shelf, Shelves};
+use super::shelf::{Stock, Stocked};
 use crate::Tuning;
-
-const FORGOTTEN_AT_ONCE: usize = 256;
 
 /// Where the tables of one node put their rows.
 pub(crate) struct Backing {
-    pub(crate) shelves: Arc<dyn Shelves>,
+    pub(crate) shelves: Stock,
     pub(crate) packs: Packs,
     pub(crate) tuning: Tuning,
 }
@@ -30,14 +35,19 @@ pub(crate) struct Backing {
 pub(crate) struct Table {
     /// Each row with the number of its write. `None` hides the shelf's row.
     recent: OrdMap<Bytes, (u64, Option<Bytes>)>,
-    recent_bytes: usize,
+    /// The memory of the recent rows that are bound for the shelf, and of those bound for packs.
+    small_bytes: usize,
+    large_bytes: usize,
+    /// Of the keys and values of all its rows.
+    bytes: u64,
     writes: u64,
     last_write: Instant,
-    /// None of these is recent, or on the shelf.
+    /// None of these is recent.
     packed: Packed,
     backing: Arc<Backing>,
     /// Made on first use.
-    shelf: Arc<OnceLock<Box<dyn Shelf>>>,
+    shelf: Arc<OnceLock<Arc<Stocked>>>,
+    saving: Saving,
 }
 
 pub(super) enum Value {
@@ -45,20 +55,13 @@ pub(super) enum Value {
     Packed(Place),
 }
 
-/// A clone whose recent rows are now on disk.
-pub(crate) struct Spilled {
-    table: Table,
-    packed: Vec<(Bytes, Pack, Place)>,
-}
-
-fn weight(key: &Bytes, value: &Option<Bytes>) -> usize {
-    size_of::<(Bytes, u64, Option<Bytes>)>() + key.len() + value.as_ref().map_or(0, Bytes::len)
-}
+/// With `None` for a row that was deleted lately.
+type Row = io::Result<(Bytes, Option<Value>)>;
 
 impl Table {
     pub(super) fn new(backing: Arc<Backing>) -> Self {
-        let (recent, packed, shelf) = Default::default();
-        Self { recent, recent_bytes: 0, writes: 0, last_write: env::now(), packed, backing, shelf }
+        let (recent, small_bytes, large_bytes, bytes, writes, packed, shelf, saving) = Default::default();
+        Self { recent, small_bytes, large_bytes, bytes, writes, last_write: env::now(), packed, backing, shelf, saving }
     }
 
     pub(super) fn backing(&self) -> Arc<Backing> {
@@ -70,15 +73,21 @@ impl Table {
     }
 
     pub(crate) fn recent_bytes(&self) -> usize {
-        self.recent_bytes
+        self.small_bytes + self.large_bytes
     }
 
-    pub(super) fn get(&self, key: &Bytes) -> io::Result<Option<Bytes>> {
-        match (self.recent.get(key), self.packed.place(key), self.shelf.get()) {
-            (Some((_, value)), ..) => Ok(value.clone()),
-            (_, Some(place), _) => self.packed.read(&place).map(Some),
-            (_, _, Some(shelf)) => shelf.get(key),
-            _ => Ok(None),
+    pub(super) fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
+    pub(super) fn get(&self, key: &[u8]) -> io::Result<Option<Bytes>> {
+        if let Some((_, value)) = self.recent.get(key) {
+            return Ok(value.clone());
+        }
+        match (self.packed.place(key), self.shelf.get()) {
+            (Some(place), _) => self.packed.read(&place).map(Some),
+            (None, Some(shelf)) => shelf.get(key),
+            (None, None) => Ok(None),
         }
     }
 
@@ -89,142 +98,65 @@ impl Table {
         }
     }
 
-    pub(super) fn put(&mut self, key: Bytes, value: Option<Bytes>) {
-        self.writes += 1;
+    /// The caller knows the length of the value that it replaces, which saves a read.
+    pub(super) fn put(&mut self, key: Bytes, value: Option<Bytes>, replaced: Option<usize>) {
+        let size = |length: Option<usize>| length.map_or(0, |length| (key.len() + length) as u64);
+        self.bytes = (self.bytes + size(value.as_ref().map(Bytes::len))).saturating_sub(size(replaced));
         self.last_write = env::now();
         self.packed.remove(&key);
-        self.recent_bytes += weight(&key, &value);
-        let replaced = self.recent.insert(key.clone(), (self.writes, value));
-        self.recent_bytes -= replaced.map_or(0, |(_, old)| weight(&key, &old));
+        self.remember(key, value);
     }
 
-    /// The rows in key order.
-    pub(super) fn rows_from(self, from: Bytes) -> impl Iterator<Item = io::Result<(Bytes, Value)>> + Send {
-        self.keys_from(from).filter_map(|row| row.map(|(key, value)| Some((key, value?))).transpose())
-    }
-
-    /// The rows, and with `None` the keys that were deleted lately, which take as long to pass.
-    pub(super) fn keys_from(self, mut from: Bytes) -> impl Iterator<Item = io::Result<(Bytes, Option<Value>)>> + Send {
-        let mut next_key = move || {
-            let recent = self.recent.range(from.clone()..).next();
-            let recent = recent.map(|(key, (_, value))| (key.clone(), value.clone().map(Value::Here)));
-            let packed = self.packed.first_from(&from).map(|(key, place)| (key, Some(Value::Packed(place))));
-            let shelved = self.shelf.get().map(|shelf| shelf.first_from(&from)).transpose()?.flatten();
-            let shelved = shelved.map(|(key, value)| (key, Some(Value::Here(value))));
-            // Of equal keys the first wins.
-            let first = [recent, packed, shelved].into_iter().flatten().min_by(|a, b| a.0.cmp(&b.0));
-            if let Some((key, _)) = &first {
-                from = [&key[..], &[0]].concat().into();
-            }
-            Ok(first)
-        };
-        std::iter::from_fn(move || next_key().transpose())
-    }
-
-    /// Takes a row back from a snapshot. It blocks.
-    pub(super) fn load(&mut self, key: Bytes, value: Value) -> io::Result<()> {
-        match value {
-            Value::Packed(place) => self.packed.insert(&key, &self.backing.packs.claim(&place)?, place),
-            Value::Here(value) if self.is_large(&value) => self.put(key, Some(value)),
-            Value::Here(value) => self.shelf()?.put(&key, Some(&value))?,
+    fn remember(&mut self, key: Bytes, value: Option<Bytes>) {
+        self.writes += 1;
+        let key_bytes = key.len();
+        *self.count_of(&value) += weight(key_bytes, &value);
+        if let Some((_, old)) = self.recent.insert(key, (self.writes, value)) {
+            *self.count_of(&old) -= weight(key_bytes, &old);
         }
-        if self.recent_bytes >= self.backing.tuning.spill_bytes {
-            // No row leaves its pack, because the snapshot on disk goes on referring to it there.
-            self.forget_spilled(self.clone().spill_with(Vec::new())?);
-        }
-        Ok(())
     }
 
-    /// It takes less if nothing has been written for `idle`.
-    pub(crate) fn should_spill(&self, idle: Duration) -> bool {
-        let bytes = self.backing.tuning.spill_bytes;
-        self.recent_bytes >= if self.last_write.elapsed() >= idle { bytes / 8 } else { bytes } || self.is_wasteful()
-    }
-
-    fn is_wasteful(&self) -> bool {
-        self.packed.is_wasteful(self.backing.tuning.spill_bytes as u64 / 8)
-    }
-
-    fn is_large(&self, value: &Bytes) -> bool {
-        value.len() > self.backing.tuning.shelf_value_bytes
-    }
-
-    /// Writes a clone's recent rows to the shelf and to packs, and with them the few rows that keep
-    /// old packs alive. It blocks.
-    pub(crate) fn spill(self) -> io::Result<Spilled> {
-        let most_bytes = self.backing.tuning.spill_bytes as u64;
-        let stragglers = if self.is_wasteful() { self.packed.stragglers(most_bytes) } else { Vec::new() };
-        self.spill_with(stragglers)
-    }
-
-    fn spill_with(self, stragglers: Vec<(Bytes, Place)>) -> io::Result<Spilled> {
-        let (shelf, spill_bytes, mut large) = (self.shelf()?, self.backing.tuning.spill_bytes, Vec::new());
-        for (key, (_, value)) in &self.recent {
-            match value {
-                Some(value) if self.is_large(value) => {
-                    shelf.put(key, None)?;
-                    large.push((key.clone(), value.clone()));
-                }
-                small => shelf.put(key, small.as_deref())?,
-            }
-        }
-        for (key, place) in stragglers {
-            large.push((key, self.packed.read(&place)?));
-        }
-        let (mut packed, mut bytes) = (Vec::new(), 0);
-        let has_room = |(_, last): &(Bytes, Bytes), _: &(Bytes, Bytes)| {
-            bytes = if bytes + last.len() < 2 * spill_bytes { bytes + last.len() } else { 0 };
-            bytes > 0
-        };
-        for rows in large.chunk_by(has_room) {
-            let (pack, places) = self.backing.packs.write(rows.iter().map(|(_, value)| value))?;
-            packed.extend(rows.iter().zip(places).map(|((key, _), place)| (key.clone(), pack.clone(), place)));
-        }
-        Ok(Spilled { table: self, packed })
-    }
-
-    fn last_write_of(&self, key: &Bytes) -> Option<u64> {
-        self.recent.get(key).map(|(number, _)| *number)
-    }
-
-    fn forget_spilled(&mut self, mut spilled: Spilled) {
-        while self.forget_some(&mut spilled) {}
-    }
-
-    /// Drops from memory a few of the rows that were spilled and that nobody has replaced since. False
-    /// once none is left.
-    pub(crate) fn forget_some(&mut self, Spilled { table: spilled, packed }: &mut Spilled) -> bool {
-        for _ in 0..FORGOTTEN_AT_ONCE {
-            if let Some((key, pack, place)) = packed.pop() {
-                if self.last_write_of(&key) == spilled.last_write_of(&key) {
-                    self.packed.insert(&key, &pack, place);
-                    self.forget_recent(&key);
-                }
-            } else if let Some((key, (number, _))) = spilled.recent.get_min().cloned() {
-                spilled.recent.remove(&key);
-                if self.last_write_of(&key) == Some(number) {
-                    self.forget_recent(&key);
-                }
-            } else {
-                return false;
-            }
-        }
-        true
-    }
-
-    fn forget_recent(&mut self, key: &Bytes) {
+    fn forget(&mut self, key: &Bytes) {
         if let Some((_, value)) = self.recent.remove(key) {
-            self.recent_bytes -= weight(key, &value);
+            *self.count_of(&value) -= weight(key.len(), &value);
         }
     }
 
-    fn shelf(&self) -> io::Result<&dyn Shelf> {
-        if let Some(shelf) = self.shelf.get() {
-            return Ok(&**shelf);
-        }
-        let made = self.backing.shelves.create()?;
-        Ok(&**self.shelf.get_or_init(|| made))
+    fn count_of(&mut self, value: &Option<Bytes>) -> &mut usize {
+        if self.is_large(value) { &mut self.large_bytes } else { &mut self.small_bytes }
     }
+
+    fn is_large(&self, value: &Option<Bytes>) -> bool {
+        value.as_ref().is_some_and(|value| value.len() > self.backing.tuning.shelf_value_bytes)
+    }
+
+    /// In key order. Rows that were deleted lately take as long to pass as others, so they are there too.
+    pub(super) fn rows_from(&self, from: Bytes) -> impl Iterator<Item = Row> + Send + use<> {
+        let shelved = self.shelf.get().map(|stocked| shelved_rows(stocked.clone(), stocked.shelf.rows_from(&from)));
+        overlay(self.unshelved_rows_from(from), shelved.into_iter().flatten())
+    }
+
+    fn unshelved_rows_from(&self, from: Bytes) -> impl Iterator<Item = Row> + Send + use<> {
+        let recent = entries_from(self.recent.clone(), from.clone());
+        let packed = self.packed.places_from(from).map(|(key, place)| Ok((key, Some(Value::Packed(place)))));
+        overlay(recent.map(|(key, (_, value))| Ok((key, value.map(Value::Here)))), packed)
+    }
+
+    fn has_lasting_shelf(&self) -> bool {
+        self.shelf.get().map_or(self.backing.shelves.creates_lasting(), |stocked| stocked.shelf.lasting().is_some())
+    }
+}
+
+fn weight(key_bytes: usize, value: &Option<Bytes>) -> usize {
+    size_of::<(Bytes, u64, Option<Bytes>)>() + key_bytes + value.as_ref().map_or(0, Bytes::len)
+}
+
+/// It holds the shelf, which would otherwise be removed with its table.
+fn shelved_rows(stocked: Arc<Stocked>, rows: super::shelf::Rows) -> impl Iterator<Item = Row> + Send {
+    let rows = rows.filter(|row| !row.as_ref().is_ok_and(|(key, _)| **key == *saving::MARK));
+    rows.map(move |row| {
+        row.map(|(key, value)| (key, Some(Value::Here(value)))).inspect_err(|error| stocked.note_failure(error))
+    })
 }
 
 #[cfg(test)]

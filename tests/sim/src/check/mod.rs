@@ -3,5 +3,4 @@
 pub(crate) mod slots;
 pub(crate) mod transactions;
 
-pub(crate) use cornus_checks::keys;
 use cornus_checks::linearizable::Calls;

@@ -62,12 +62,13 @@ impl Clients {
         }
         let (clients, process) = (self.clone(), machine.boot());
         process.clone().start(async move {
-            clients.work(clients.bed.endpoint(&process)).await;
+            let watches = process.machine.name == clients.machines[0].name;
+            clients.work(clients.bed.endpoint(&process), watches).await;
             process.machine.kill();
         });
     }
 
-    async fn work(&self, endpoint: Endpoint) {
+    async fn work(&self, endpoint: Endpoint, watches: bool) {
         let world = &self.bed.world;
         if let Ok(client) = Client::with_endpoint(endpoint.clone()) {
             let careless = Careless::new(&self.transactions, &endpoint);
@@ -84,7 +85,8 @@ impl Clients {
         let (logs, keys) = (open_logs(&endpoint).await, Keys::new(&endpoint));
         let on_slots = |_| self.repeat(|| self.slots[world.below(self.slots.len())].do_one(&logs));
         let on_keys = |_| self.repeat(|| self.named_keys.do_one(world, &keys));
-        futures::join!(join_all((0..WORKERS_ON_EACH).map(on_slots)), join_all((0..2).map(on_keys)));
+        let watcher = watches.then(|| self.repeat(|| self.named_keys.watch(world, &keys)));
+        futures::join!(join_all((0..WORKERS_ON_EACH).map(on_slots)), join_all((0..2).map(on_keys)), join_all(watcher));
     }
 
     async fn repeat<F: Future<Output = ()>>(&self, call: impl Fn() -> F) {

@@ -89,7 +89,7 @@ pub(super) async fn restart_and_check(bed: &Testbed, clients: &Clients) {
     if bed.cluster.compute.is_empty() {
         look_at_the_log(bed, clients).await;
         clients.slots.iter().for_each(|slots| slots.check());
-        return clients.named_keys.history.lock().check();
+        return clients.named_keys.0.check(None).unwrap_or_else(|problem| panic!("{problem}"));
     }
     bed.compute_names().into_iter().for_each(|name| bed.start(name));
     let (client, transactions) = (bed.client(), &clients.transactions);
@@ -120,6 +120,9 @@ async fn look_at_the_log(bed: &Testbed, clients: &Clients) {
         bed.eventually(PATIENCE, "every slot is settled", async || slots.close_all(&logs).await).await;
     }
     for key in 0..KEYS {
-        bed.eventually(PATIENCE, "a named key is read", async || clients.named_keys.get(&keys, key).await).await;
+        let read = async || clients.named_keys.0.get(&keys, key).await.map_err(|failure| failure.message);
+        bed.eventually(PATIENCE, "a named key is read", read).await;
     }
+    let watch = async || clients.named_keys.0.catch_up(&keys).await.map_err(|failure| failure.message);
+    bed.eventually(PATIENCE, "a watch catches up", watch).await;
 }

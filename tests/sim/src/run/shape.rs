@@ -21,8 +21,10 @@ pub(super) fn draw(world: &World) -> Testbed {
         ..Layout::new(world.pick(&[1, 2, 3, 3, 3, 3, 3, 4, 5, 5]), partitions, Duration::ZERO)
     };
     layout.storage_tuning.compact_bytes = world.pick(&[1 << 10, 8 << 10, 1 << 20]);
-    layout.storage_tuning.spill_bytes = world.pick(&[256, 1 << 20]);
+    layout.storage_tuning.spill_bytes = world.pick(&[64, 256, 1 << 20]);
     layout.storage_tuning.shelf_value_bytes = world.pick(&[8, 64, 1 << 14]);
+    layout.storage_tuning.history_changes = world.pick(&[4, 1000]);
+    layout.switches_engines = world.one_in(4);
     layout.compute_tuning.checkpoint_bytes = world.pick(&[256, 1 << 20]);
     layout.compute_tuning.segment_bytes = world.pick(&[128, 512, 1 << 16]);
     world.note(format_args!("{layout:?}"));

@@ -9,6 +9,7 @@ mod file;
 mod machine;
 mod network;
 mod pipe;
+mod shelves;
 mod timers;
 
 use std::collections::BTreeMap;
@@ -23,6 +24,7 @@ pub use network::{Message, Network, Route};
 use parking_lot::Mutex;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
+pub use shelves::FileShelves;
 
 /// Takes each line of a run's trace.
 pub type Trace = Box<dyn FnMut(&str) + Send>;

@@ -11,6 +11,7 @@ mod in_line;
 mod large_calls;
 mod long_work;
 mod membership;
+mod named_keys;
 mod nearest;
 mod one_request;
 mod ownership;

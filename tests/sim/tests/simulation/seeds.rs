@@ -47,6 +47,7 @@ const REACHED: &[&str] = &[
     "trims",
     "unknown",
     "votes refused",
+    "watches from too long ago",
     "wrong clocks",
 ];
 

@@ -1,12 +1,15 @@
 //! `cornus log`: the storage service's named keys, with no compute node between.
 
+mod watch;
+mod write;
+
 use std::ffi::OsString;
 
 use anyhow::ensure;
 use bytes::Bytes;
 use cornus_log::Keys;
 use cornus_net::Endpoint;
-use cornus_proto::Entry;
+use cornus_proto::{Entry, ListKeys};
 use serde_json::{Value, json};
 
 use crate::binary::Row;
@@ -49,6 +52,19 @@ enum Action {
         #[arg(long, conflicts_with = "value")]
         delete: bool,
     },
+    /// Write a key whatever it holds, and print the new version
+    Put {
+        key: OsString,
+        /// [default: all of standard input]
+        #[arg(allow_negative_numbers = true)]
+        value: Option<OsString>,
+    },
+    /// Delete a key, if it is there
+    Delete { key: OsString },
+    /// Make several writes in one partition if every comparison holds, and otherwise none
+    Write(write::Args),
+    /// Print each change to the keys with a prefix, until stopped
+    Watch(watch::Args),
     /// Print a key's value
     Get {
         key: OsString,
@@ -62,6 +78,9 @@ enum Action {
         /// The most keys to print
         #[arg(long, value_name = "N", value_parser = options::within(1..=u32::MAX as usize))]
         limit: Option<usize>,
+        /// Leave the values out
+        #[arg(long)]
+        keys_only: bool,
     },
 }
 
@@ -98,7 +117,20 @@ pub async fn run(Args { config, json, action }: Args) -> anyhow::Result<()> {
             ensure!(swap.swapped, "the key {key:?} is at version {}, not {version}", swap.current.version);
             printed
         }
-        Action::Scan { prefix, limit } => {
+        Action::Put { key, value } => {
+            let version = keys.put(bytes(key), options::value_or_stdin(value)?.into()).await?;
+            if json { output::json(&json!({ "version": version })) } else { outln!("{version}") }
+        }
+        Action::Delete { key } => {
+            keys.delete(bytes(key)).await?;
+            if json { output::json(&json!({})) } else { Ok(()) }
+        }
+        Action::Write(args) => write::run(&keys, args, json).await,
+        Action::Watch(args) => watch::run(&keys, args, json).await,
+        Action::Scan { prefix, limit, keys_only: true } => {
+            scan_keys_only(&keys, bytes(prefix.unwrap_or_default()), limit.unwrap_or(usize::MAX), json).await
+        }
+        Action::Scan { prefix, limit, .. } => {
             let entries = keys.scan(bytes(prefix.unwrap_or_default()), limit.unwrap_or(usize::MAX)).await?;
             if json {
                 return output::json(&json!({"rows": entries.iter().map(describe).collect::<Vec<_>>()}));
@@ -110,12 +142,35 @@ pub async fn run(Args { config, json, action }: Args) -> anyhow::Result<()> {
     }
 }
 
+async fn scan_keys_only(keys: &Keys, prefix: Bytes, mut left: usize, json: bool) -> anyhow::Result<()> {
+    let (mut rows, mut next) = (Vec::new(), Some(Bytes::new()));
+    while next.is_some() && left > 0 {
+        let limit = u32::try_from(left).ok();
+        let page = keys.list(ListKeys { prefix: prefix.clone(), start: next, limit, keys_only: Some(true) }).await?;
+        (next, left) = (page.next, left.saturating_sub(page.entries.len()));
+        for Entry { key, version, .. } in page.entries {
+            if json {
+                let mut row = describe_version(&key, version, None);
+                row.as_object_mut().and_then(|row| row.shift_remove("value"));
+                rows.push(row);
+            } else {
+                output::fields(&[&key, version.to_string().as_bytes()])?;
+            }
+        }
+    }
+    if json { output::json(&json!({ "rows": rows })) } else { Ok(()) }
+}
+
 fn bytes(argument: OsString) -> Bytes {
     argument.into_encoded_bytes().into()
 }
 
 fn describe(entry: &Entry) -> Value {
-    let mut described = json!(Row::new(&entry.key, (entry.version != 0).then_some(&entry.value)));
-    described["version"] = entry.version.into();
+    describe_version(&entry.key, entry.version, (entry.version != 0).then_some(&entry.value))
+}
+
+fn describe_version(key: &[u8], version: u64, value: Option<&Bytes>) -> Value {
+    let mut described = json!(Row::new(key, value.map(|value| &value[..])));
+    described["version"] = version.into();
     described
 }

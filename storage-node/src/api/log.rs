@@ -1,27 +1,30 @@
-//! The Log API as plain gRPC calls, for clients in any language. Each is passed on to its group's
-//! leader, so a client may call any storage node.
+//! The service `Log`.
 
-use std::sync::OnceLock;
-
-use cornus_log::RaftLog;
-use cornus_net::{Endpoint, security};
+use cornus_net::security;
 use cornus_proto::log_call::Call;
-use cornus_proto::log_server::{Log, LogServer};
-use cornus_proto::{self as proto, limits, reply};
-use tonic::service::Routes;
+use cornus_proto::log_server::Log;
+use cornus_proto::{self as proto, Body, Failure, reply};
 use tonic::{Request, Response, Status};
 
+use super::Api;
 use crate::access;
+use crate::service::check_pace;
 
-pub(crate) fn routes(endpoint: &Endpoint) -> Routes {
-    let api = Api { endpoint: endpoint.clone(), log: OnceLock::new() };
-    Routes::new(LogServer::new(api).max_decoding_message_size(limits::MESSAGE_BYTES))
-}
-
-struct Api {
-    endpoint: Endpoint,
-    /// Dialled on first use.
-    log: OnceLock<RaftLog>,
+impl Api {
+    async fn call(&self, call: Call) -> Result<Body, Failure> {
+        let service = &self.0.service;
+        if let Call::CompareAndSwap(_) = call
+            && let partition = call.validate(service.endpoint.cluster().partitions)?
+            && self.leads(partition)
+            && let group = &service.groups()[partition as usize]
+            && service.room.check_call(group, &call).and_then(|()| check_pace(group, partition)).is_ok()
+            && let Some(answer) = self.propose(partition, call.clone().into()).await
+        {
+            return answer;
+        }
+        // Boxed, since it is large and most writes do not need it.
+        Box::pin(self.log().call(call)).await
+    }
 }
 
 macro_rules! forward {
@@ -32,9 +35,8 @@ macro_rules! forward {
                 // The leader sees only this node's certificate, so the caller's is checked here.
                 let role = security::caller(&request)?.clone();
                 let call = Call::$request(request.into_inner());
-                access::check_log(self.endpoint.cluster(), &role, &call)?;
-                let log = self.log.get_or_init(|| RaftLog::new(&self.endpoint));
-                Ok(Response::new(reply!($variant, log.call(call).await?)?))
+                access::check_log(self.0.service.endpoint.cluster(), &role, &call)?;
+                Ok(Response::new(reply!($variant, self.call(call).await?)?))
             })*
         }
     };
