@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Measures Cornus against etcd, Redis and its own floors, all on this machine's loopback.
+"""Measures Cornus against etcd, NATS, PostgreSQL, Redis and its own floors, all on this machine's loopback.
 
 The things compared take turns within each round. A ratio is taken within a round, and printed as
 the median of the rounds with the lowest and the highest. docs/benchmarks.md gives the method.
@@ -9,159 +9,77 @@ from __future__ import annotations
 
 import argparse
 import csv
-import json
 import os
 import shutil
 import signal
 import socket
-import statistics
-import subprocess
 import sys
-import tempfile
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
-from dataclasses import dataclass, field
+from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
 
-Json = dict[str, Any]
-READY_WITHIN_S = 60
-REPOSITORY = Path(__file__).resolve().parent.parent
+import postgres
+from growth import growth
+from peers import etcd_row, nats_row
+from rounds import REPOSITORY, Failed, Json, Run, cores_awake, free_ports, output, servers, stolen_seconds
+
 # The two sides of `log` do unlike work, so each figure's name says what was done.
 SLOTS = "Cornus (3 s slots, batched stream)"
 KEYS = "etcd (lasting keys, unary calls)"
 UNLIKE = "streamed 3 s slots / etcd's unary lasting keys"
+# The fastest form of a transfer, by the number of accounts.
+TRANSFERS = {2000: "--protocol cornus", 4: "--protocol ordered"}
 
 
-class Failed(Exception):
-    """Ends the script with one line."""
+def record_pair(run: Run, what: str, peer: str, rows: tuple[Json, Json], low: float) -> None:
+    ours, theirs = rows
+    for name, row in (("Cornus", ours), (peer, theirs)):
+        run.record(f"{what}: a second, {name}", row["throughput"])
+        run.record(f"{what}: p99, ms, {name}", row["latency_ms"]["p99"])
+    run.record(f"{what}: throughput, Cornus / {peer}", ours["throughput"] / theirs["throughput"], low=low)
+    run.record(f"{what}: p99, Cornus / {peer}", ours["latency_ms"]["p99"] / theirs["latency_ms"]["p99"], high=1)
 
 
-@dataclass
-class Figure:
-    """One measured quantity, with a value from each round."""
-
-    name: str
-    low: float | None
-    high: float | None
-    values: list[float] = field(default_factory=list)
-
-    def line(self) -> str:
-        median = statistics.median(self.values)
-        spread = f"({min(self.values):.5g} to {max(self.values):.5g})"
-        bounds = [f"{sign} {at:.4g}" for sign, at in ((">=", self.low), ("<=", self.high)) if at is not None]
-        met = (self.low is None or median >= self.low) and (self.high is None or median <= self.high)
-        verdict = f"{'met' if met else 'MISSED'}: {' and '.join(bounds)}" if bounds else ""
-        return f"  {self.name:<72} {median:>9.5g}  {spread:<22} {verdict}".rstrip()
+def create_keys(run: Run, seconds: float) -> None:
+    ours = "--workload keys --clients 256"
+    rows = run.in_turn(lambda: run.row(f"{ours} --unary", seconds), lambda: etcd_row(run, 256, seconds))
+    record_pair(run, "unary creates", "etcd", rows, low=3)
+    rows = run.in_turn(lambda: run.row(ours, seconds), lambda: nats_row(run, 256, seconds))
+    record_pair(run, "pipelined creates", "NATS", rows, low=2)
 
 
-@dataclass
-class Run:
-    """The settings, and the figures of the part that is running."""
-
-    cornus: str
-    seconds: float
-    sustain_seconds: float
-    round: int = 0
-    figures: dict[str, Figure] = field(default_factory=dict)
-
-    def record(self, name: str, value: float, low: float | None = None, high: float | None = None) -> None:
-        self.figures.setdefault(name, Figure(name, low, high)).values.append(value)
-        print(f"  round {self.round + 1}: {name}: {value:.5g}", file=sys.stderr)
-
-    def json(self, arguments: str) -> Json:
-        result: Json = json.loads(output([self.cornus, *arguments.split(), "--json"]))
-        return result
-
-    def bench(self, arguments: str, seconds: float | None = None) -> Json:
-        return self.json(f"bench {arguments} --duration {seconds or self.seconds}s --seed {self.round + 1}")
-
-    def row(self, arguments: str, seconds: float | None = None) -> Json:
-        row: Json = self.bench(arguments, seconds)["rows"][0]
-        return row
-
-    def in_turn(self, first: Callable[[], Json], second: Callable[[], Json]) -> tuple[Json, Json]:
-        """Both results. Every other round the second is measured first."""
-        if self.round % 2 == 0:
-            return first(), second()
-        earlier = second()
-        return first(), earlier
+def keys(run: Run) -> None:
+    """256 clients create lasting keys of 1 KB: against etcd with unary calls, and against NATS pipelined"""
+    create_keys(run, run.seconds)
 
 
-def output(command: Sequence[str]) -> str:
-    done = subprocess.run(command, capture_output=True, text=True, check=False)
-    if done.returncode != 0:
-        raise Failed(f"{' '.join(command)}: {last_line(done.stderr)}")
-    return done.stdout
+def lasting(run: Run) -> None:
+    """The same in one long run of each"""
+    create_keys(run, run.sustain_seconds)
 
 
-def last_line(text: str) -> str:
-    return text.strip().rpartition("\n")[2]
+def alone(run: Run) -> None:
+    """One client creates lasting keys of 1 KB, against PostgreSQL"""
+    ours, theirs = run.in_turn(lambda: run.row("--workload keys --clients 1"), lambda: postgres.creates_row(run, 1))
+    run.record("p50, ms, Cornus", ours["latency_ms"]["p50"])
+    run.record("p50, ms, PostgreSQL", theirs["latency_ms"]["p50"])
+    run.record("p50, Cornus / PostgreSQL", ours["latency_ms"]["p50"] / theirs["latency_ms"]["p50"], high=1)
 
 
-def stolen_seconds() -> float:
-    """How long a virtual machine's cores have waited for real ones. A round with much of it says little."""
-    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
+def transfers(run: Run) -> None:
+    """64 clients move money among 2,000 accounts and among 4, on one partition, against PostgreSQL"""
 
+    def compare(accounts: int, low: float) -> None:
+        def ours() -> Json:
+            row = run.row(f"--workload bank --nodes 1 --rows {accounts} --clients 64 {TRANSFERS[accounts]}")
+            # pgbench counts a transfer that is refused for lack of money too.
+            return row | {"throughput": (row["committed"] + row["rolled_back"]) / row["seconds"]}
 
-def free_ports(count: int) -> list[int]:
-    with ExitStack() as stack:
-        return [stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)]
+        rows = run.in_turn(ours, lambda: postgres.transfers_row(run, 64, accounts))
+        record_pair(run, f"transfers among {accounts}", "PostgreSQL", rows, low)
 
-
-@contextmanager
-def servers(commands: Callable[[Path], list[list[str]]], ready: Callable[[Path], object]) -> Iterator[list[int]]:
-    """Runs the commands in a new folder, waits until `ready` no longer fails, and gives their ids."""
-    with tempfile.TemporaryDirectory(prefix="cornus-compare-") as name, ExitStack() as stack:
-        folder, running = Path(name), []
-        log = stack.enter_context((folder / "servers.log").open("w"))
-        for command in commands(folder):
-            running.append(stack.enter_context(subprocess.Popen(command, cwd=folder, stdout=log, stderr=log)))
-            stack.callback(running[-1].kill)
-        deadline = time.monotonic() + READY_WITHIN_S
-        while True:
-            try:
-                ready(folder)
-                break
-            except (Failed, OSError) as error:
-                if any(server.poll() is not None for server in running):
-                    raise Failed(f"a server ended: {last_line(Path(log.name).read_text())}") from error
-                if time.monotonic() > deadline:
-                    raise
-                time.sleep(0.2)
-        yield [server.pid for server in running]
-
-
-@contextmanager
-def cores_awake() -> Iterator[None]:
-    """Spins on each core at idle priority, which any other work displaces at once."""
-    with ExitStack() as stack:
-        for core in os.sched_getaffinity(0):
-            spinner = stack.enter_context(subprocess.Popen([sys.executable, "-c", "while True: pass"]))
-            stack.callback(spinner.kill)
-            os.sched_setaffinity(spinner.pid, {core})
-            os.sched_setscheduler(spinner.pid, os.SCHED_IDLE, os.sched_param(0))
-        print("the cores are kept awake")
-        yield
-
-
-def etcd_row(run: Run, clients: int) -> Json:
-    """Three new members with default settings, but for room to hold a long run's keys."""
-    ports = [f"127.0.0.1:{port}" for port in free_ports(6)]
-    members = ",".join(f"e{index}=http://{ports[3 + index]}" for index in range(3))
-
-    def member(index: int) -> list[str]:
-        client, peer = f"http://{ports[index]}", f"http://{ports[3 + index]}"
-        return (
-            f"etcd --name e{index} --listen-client-urls {client} --advertise-client-urls {client}"
-            f" --listen-peer-urls {peer} --initial-advertise-peer-urls {peer} --initial-cluster {members}"
-            f" --quota-backend-bytes {8 << 30}"
-        ).split()
-
-    workload = f"--workload etcd --backend etcd://{','.join(ports[:3])} --clients {clients}"
-    with servers(lambda _: [member(index) for index in range(3)], lambda _: run.row(f"{workload} --warm-up 0s", 0.3)):
-        return run.row(workload)
+    compare(2000, low=2)
+    compare(4, low=5)
 
 
 def log(run: Run) -> None:
@@ -262,8 +180,11 @@ def rows(run: Run) -> None:
     run.record("throughput, large / small", large["throughput"] / small["throughput"], low=0.8)
 
 
-PARTS = {part.__name__: part for part in (log, sustained, redis, floor, loaded, idle, rows)}
-NEEDS = {"log": ["etcd"], "sustained": ["etcd"], "redis": ["redis-server", "redis-benchmark"]}
+PARTS = {
+    part.__name__: part
+    for part in (keys, lasting, alone, transfers, growth, log, sustained, redis, floor, loaded, idle, rows)
+}
+NEEDS = {"redis": ["redis-server", "redis-benchmark"]}
 
 
 def positive(text: str) -> float:
@@ -280,7 +201,7 @@ def arguments() -> argparse.Namespace:
     )
     parser.add_argument("parts", nargs="*", metavar="PART", help="default: all")
     parser.add_argument("--duration", type=positive, default=10, metavar="SECONDS", help="of each run; default: 10")
-    parser.add_argument("--rounds", type=int, default=3, metavar="N", help="but for sustained; default: 3")
+    parser.add_argument("--rounds", type=int, default=3, metavar="N", help="but for the long runs; default: 3")
     parser.add_argument("--sustain", type=positive, default=300, metavar="SECONDS", help="the long run; default: 300")
     parser.add_argument("--keep-awake", action="store_true", help="let no core sleep, as idle=poll does")
     parser.add_argument("--cornus", default=str(REPOSITORY / "target/release/cornus"), metavar="FILE")
@@ -312,7 +233,7 @@ def measure(options: argparse.Namespace) -> None:
     for name in options.parts:
         run = Run(options.cornus, options.duration, options.sustain)
         print(f"\n{name}: {PARTS[name].__doc__}", flush=True)
-        for run.round in range(1 if name == "sustained" else options.rounds):
+        for run.round in range(1 if name in ("lasting", "sustained") else options.rounds):
             stolen, began = stolen_seconds(), time.monotonic()
             PARTS[name](run)
             core_seconds = (time.monotonic() - began) * (os.cpu_count() or 1)
