@@ -50,6 +50,12 @@ impl Default for Tuning {
 }
 
 impl Tuning {
+    /// Many partitions share what sixteen would keep of their past, so that it fills no disk or memory.
+    pub(crate) fn shared_by(self, partitions: u32) -> Self {
+        let share = |amount: usize| amount.min(amount.saturating_mul(16) / partitions.max(1) as usize);
+        Self { history_changes: share(self.history_changes), history_bytes: share(self.history_bytes), ..self }
+    }
+
     /// Less than this is not worth moving or freeing.
     pub(crate) fn slack_bytes(&self) -> u64 {
         self.spill_bytes as u64 / 8
@@ -83,7 +89,7 @@ impl StorageNode {
     ) -> io::Result<Self> {
         let (loading, of) = (disk.clone(), endpoint.clone());
         let Loaded { identity, replayed, logs, acceptors } = env::blocking(move || load(&*loading, &of)).await?;
-        let halt = Halt::default();
+        let (halt, tuning) = (Halt::default(), tuning.shared_by(identity.partitions));
         let (listed, raised) = (disk.clone(), halt.clone());
         let open = move || {
             let (shelves, packs) = (Stock::open(shelves, raised.clone())?, Packs::open(listed, raised)?);

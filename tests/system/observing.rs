@@ -161,7 +161,8 @@ async fn reflection_describes_each_nodes_public_service() {
         let mut next = async || answers.message().await.unwrap().unwrap().message_response.unwrap();
         let MessageResponse::ListServicesResponse(listed) = next().await else { panic!("{node} lists nothing") };
         let names: Vec<_> = listed.service.iter().map(|service| service.name.as_str()).collect();
-        assert_eq!(names, [service, "grpc.health.v1.Health"]);
+        let keys = (node == "s1").then_some("cornus.v1.Keys");
+        assert_eq!(names, Vec::from_iter(keys.into_iter().chain([service, "grpc.health.v1.Health"])));
         assert!(matches!(next().await, MessageResponse::FileDescriptorResponse(_)));
     }
 }

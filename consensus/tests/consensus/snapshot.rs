@@ -44,7 +44,8 @@ fn a_snapshot_cut_or_damaged_at_any_byte_is_refused_with_its_file_and_offset() {
     for at in 0..whole.len() {
         folder.put(NAME, &whole[..at]);
         assert!(folder.damaged_at(NAME, &read(&folder).unwrap_err()) <= at);
-        for bit in 0..8 {
+        // That bit gives version 3, and only the state can see that the rows do not fit it.
+        for bit in (0..8).filter(|&bit| (at, bit) != (VERSION_BYTES.start, 1)) {
             let mut damaged = whole.clone();
             damaged[at] ^= 1 << bit;
             folder.put(NAME, &damaged);
@@ -77,9 +78,9 @@ fn split_block(bytes: &[u8]) -> (&[u8], &[u8]) {
 #[test]
 fn a_newer_version_is_refused() {
     let folder = Folder::new();
-    folder.put(NAME, b"CRNSNAP\0\x03\0\0\0");
+    folder.put(NAME, b"CRNSNAP\0\x04\0\0\0");
     let error = read(&folder).unwrap_err();
-    assert!(error.to_string().starts_with(&format!("{} has format version 3", folder.path(NAME))), "{error}");
+    assert!(error.to_string().starts_with(&format!("{} has format version 4", folder.path(NAME))), "{error}");
 }
 
 #[test]

@@ -84,7 +84,7 @@ impl Remains {
         let not_a_node = || io::Error::other(format!("{} is not the data folder of a storage node", folder.display()));
         let identity = identity::read(&*disk)?.ok_or_else(not_a_node)?;
         // Nothing may spill, since that writes.
-        let tuning = Tuning { spill_bytes: usize::MAX, ..Tuning::default() };
+        let tuning = Tuning { spill_bytes: usize::MAX, ..Tuning::default() }.shared_by(identity.partitions);
         let packs = Packs::open(disk.clone(), Halt::default())?;
         let shelves = Stock::open(Arc::new(Linked::new(folder)), Halt::default())?;
         let backing = Arc::new(Backing { shelves, packs, tuning });

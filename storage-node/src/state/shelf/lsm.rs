@@ -50,13 +50,15 @@ impl LsmShelves {
         let (folder, next, visible) =
             (self.folder(number), SequenceNumberCounter::new(1), SequenceNumberCounter::new(1));
         let filter = FilterPolicyEntry::Bloom(BloomConstructionPolicy::BitsPerKey(FILTER_BITS_A_KEY));
+        // By default only a quarter of the stale files are rewritten, which of three is none.
+        let apart = KvSeparationOptions::default().separation_threshold(INLINE_VALUE_BYTES).age_cutoff(1.0);
         let tree = Config::new(&folder, next.clone(), visible.clone())
             .use_cache(self.cache.clone())
             .use_descriptor_table(Some(self.files.clone()))
             .filter_policy(FilterPolicy::all(filter))
             .filter_block_partitioning_policy(PinningPolicy::all(false))
             .filter_block_pinning_policy(PinningPolicy::all(true))
-            .with_kv_separation(Some(KvSeparationOptions::default().separation_threshold(INLINE_VALUE_BYTES)))
+            .with_kv_separation(Some(apart))
             .open()
             .map_err(|error| failed(&folder, error))?;
         let after = tree.get_highest_seqno().map_or(1, |highest| highest + 1);

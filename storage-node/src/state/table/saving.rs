@@ -159,11 +159,13 @@ impl Table {
     }
 
     /// Takes an item back from a snapshot. It blocks.
-    pub(in crate::state) fn load(&mut self, item: Item, may_have_mark: bool) -> io::Result<()> {
+    pub(in crate::state) fn load(&mut self, item: Item, has_mark: bool) -> io::Result<()> {
         let (key, value) = row(Ok(item))?;
         let length = match value {
-            Some(Value::Here(mark)) if may_have_mark && key == MARK => {
-                return self.claim_shelf(ShelfMark::decode(mark)?);
+            Some(Value::Here(mark)) if key == MARK && has_mark => return self.claim_shelf(ShelfMark::decode(mark)?),
+            // No checksum covers the version, and to believe it would lose the shelf's rows.
+            _ if key == MARK || has_mark != self.saving.is_marked => {
+                return Err(io::Error::new(io::ErrorKind::InvalidData, "a snapshot's version does not fit its rows"));
             }
             Some(Value::Packed(place)) => {
                 self.packed.insert(&key, &self.backing.packs.claim(&place)?, place);

@@ -95,6 +95,9 @@ fn a_snapshot_holds_only_what_changed() {
     let (saved, before, bytes) = (save(&mut table), rows(&table), table.bytes);
     assert_eq!((saved.0.len(), before.len()), (3, 100));
     drop(table);
+    assert!(
+        load(table_in(&folder), &(saved.0.clone(), false)).is_err_and(|error| error.to_string().contains("version"))
+    );
     let table = load(table_in(&folder), &saved).unwrap();
     assert_eq!((rows(&table), table.bytes), (before, bytes));
 }

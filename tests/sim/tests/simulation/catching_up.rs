@@ -20,6 +20,7 @@ const KIB: usize = 1024;
 fn compacting_often(partitions: u32) -> Layout {
     let mut layout = Layout { has_compute: false, ..Layout::new(3, partitions, ms(10)) };
     layout.storage_tuning.compact_bytes = 256 * KIB as u64;
+    layout.storage_tuning.history_bytes = 64 * KIB;
     layout
 }
 

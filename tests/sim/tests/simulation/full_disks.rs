@@ -14,6 +14,7 @@ fn with_small_logs(has_compute: bool) -> Layout {
     let mut layout = Layout { has_compute, ..Layout::new(3, 1, ms(20)) };
     layout.storage_tuning.compact_bytes = 2 << 20;
     layout.storage_tuning.spill_bytes = 256 << 10;
+    layout.storage_tuning.history_bytes = 512 << 10;
     layout
 }
 

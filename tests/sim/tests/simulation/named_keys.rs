@@ -3,7 +3,7 @@
 use cornus_client::Bytes;
 use cornus_log::{Keys, Watch, WatchError};
 use cornus_net::env;
-use cornus_proto::{Change, Cursor, ListKeys, Mismatch, WriteKeys, limits};
+use cornus_proto::{Body, Change, Cursor, ListKeys, Mismatch, RaftCall, WriteKeys, limits, raft_call};
 use cornus_sim::{Layout, Testbed};
 
 use crate::support::{AMPLE, ms, on};
@@ -133,15 +133,24 @@ fn pages_of_any_limit_give_every_key_once_across_partitions() {
 
 #[test]
 fn a_follower_that_has_missed_much_gets_the_shelf_too_and_keeps_it_through_a_power_cut() {
-    on(layout(3, 1), async |bed| {
-        let keys = Keys::new(&bed.observer());
+    let mut layout = layout(3, 1);
+    layout.storage_tuning.history_changes = 50;
+    on(layout, async |bed| {
+        let (keys, world) = (Keys::new(&bed.observer()), bed.world.clone());
+        bed.network.tap(move |message| {
+            if let Body::Raft(RaftCall { call: Some(raft_call::Call::Snapshot(_)), .. }) = message.body {
+                world.count("chunks");
+            }
+            true
+        });
         bed.machine("s2").kill();
-        for number in 0..1500 {
+        for number in 0..600 {
             create(bed, &keys, number).await;
             if number % 3 == 0 && number >= 300 {
                 keys.delete(key(number - 300)).await.unwrap();
             }
         }
+        env::sleep(AMPLE).await;
         for _ in 0..2 {
             bed.start("s2");
             let same =
@@ -150,7 +159,7 @@ fn a_follower_that_has_missed_much_gets_the_shelf_too_and_keeps_it_through_a_pow
             env::sleep(AMPLE).await;
             bed.machine("s2").cut_power();
         }
-        assert_ne!(bed.world.tally().get("snapshot transfers"), None);
+        assert_ne!(bed.world.tally().get("chunks"), None);
     });
 }
 
