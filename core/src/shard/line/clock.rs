@@ -85,8 +85,10 @@ impl Clock {
         wanted_us.max(self.passed_us.saturating_add(1)).min(u64::MAX - 2)
     }
 
-    pub(super) fn pass(&mut self, time_us: u64) {
+    /// Returns the latest time that it has passed.
+    pub(super) fn pass(&mut self, time_us: u64) -> u64 {
         self.passed_us = self.passed_us.max(time_us);
+        self.passed_us
     }
 
     /// The latest time that binds the next owner too.

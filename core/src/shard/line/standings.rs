@@ -119,8 +119,9 @@ impl<C: Caller> Shard<C> {
     }
 
     pub(super) fn pass(&mut self, time_us: u64) {
-        self.line.clock.pass(time_us);
-        self.raise_ceiling(time_us);
+        // A new owner begins above its ceiling, and tells nobody its standing until it has stored the next.
+        let passed_us = self.line.clock.pass(time_us);
+        self.raise_ceiling(passed_us);
     }
 
     pub(super) fn raise_ceiling(&mut self, time_us: u64) {
@@ -193,5 +194,31 @@ impl<C: Caller> Shard<C> {
             let standing = Kind::Standing(Standing { wants_us, ..own.clone() });
             self.effects.push(Effect::Tell(other, wire::line(TxnId::default(), me, standing)));
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use cornus_commit::Protocol;
+
+    use super::*;
+    use crate::rehearsal::{Cast, Sender, Stage};
+    use crate::shard::{Ceilings, Rows, Seen, Tickets};
+
+    #[test]
+    fn a_new_owner_answers_for_a_time_that_its_predecessor_had_closed() {
+        let plan = Plan { protocol: Protocol::ORDERED, coordinator: 0, participants: vec![0, 1] };
+        let (node, ceiling) = (&Stage::new(&Cast::of(vec![plan])), 1 << 55);
+        let mut shard =
+            Shard::<Sender>::new(0, 2, Rows::default(), TxnId::default(), Tickets::default(), Seen::default());
+        shard.succeed(Ceilings::stored(&[Ceilings::name(ceiling + 1)]).unwrap(), node);
+        shard.hear_standing(node, 1, Standing { wants_us: 5, ..Standing::default() });
+        let stored = shard.effects.0.iter().find_map(|effect| match effect {
+            Effect::StoreCeiling(ceiling) => Some(*ceiling),
+            _ => None,
+        });
+        shard.ceiling_stored(node, stored.expect("it stores a ceiling"));
+        shard.send_standings(node);
+        assert!(shard.effects.0.iter().any(|effect| matches!(effect, Effect::Tell(1, _))));
     }
 }
