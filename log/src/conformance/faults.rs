@@ -86,7 +86,8 @@ pub(super) async fn a_restart_loses_nothing([a, b]: [Caller<'_>; 2], faults: &dy
     assert_eq!(b.abort(3).await, State::Yes, "a yes after a restart");
     assert_eq!(a.once(4, &yes(4, 100), 1).await.state(), State::Abort, "an abort after a restart");
     assert_refused(b.fence(1, 99).await, FailureKind::Fenced, "a taken epoch after a restart");
-    assert_scanned(&b.take_over(2, 0).await, &[(2, committed(&yes(2, 100))), (3, yes(3, 100))]);
+    // A replica that missed the trim may still show the forgotten slot, which a checkpoint covers.
+    assert_scanned(&b.take_over(2, 2).await, &[(2, committed(&yes(2, 100))), (3, yes(3, 100))]);
 }
 
 pub(super) async fn until(what: &str, is_met: impl AsyncFn() -> bool) {
