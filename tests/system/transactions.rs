@@ -58,7 +58,10 @@ async fn stdin_answers_each_line_before_the_next() {
     assert_eq!(open["outcome"], "open");
     let rival = second.ask(r#"{"ops":[{"get":"a"}]}"#);
     assert!(rival["outcome"] == "aborted" && rival["reason"].is_string(), "{rival}");
-    assert_eq!(first.ask(r#"{"ops":[]}"#), json!({"outcome": "committed", "id": open["id"], "protocol": "cornus", "results": []}));
+    assert_eq!(
+        first.ask(r#"{"ops":[]}"#),
+        json!({"outcome": "committed", "id": open["id"], "protocol": "cornus", "results": []})
+    );
     assert_eq!(second.ask(r#"{"ops":[{"scan":"a","end":"b"}]}"#)["results"], json!([[{"key": "a", "value": "new"}]]));
 
     // Neither a wrong line nor the end of the input lets part of a transaction commit.
