@@ -60,7 +60,9 @@ pub(crate) fn encode(
 ) -> impl Iterator<Item = io::Result<Vec<u8>>> {
     let (mut items, mut offset) = (items.chain([Ok(Item::End(Empty {}))]), HEADER_BYTES as u64);
     let mut next_block = move || {
-        let mut block = vec![0; BLOCK_HEADER_BYTES];
+        // With room for the item that crosses the limit, which is mostly small.
+        let mut block = Vec::with_capacity(BLOCK_BYTES + BLOCK_BYTES / 8);
+        block.resize(BLOCK_HEADER_BYTES, 0);
         while block.len() < BLOCK_BYTES
             && let Some(item) = items.next()
         {

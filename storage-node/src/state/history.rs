@@ -16,6 +16,8 @@ use crate::Tuning;
 
 const VERSION: u32 = 1;
 const BLOCK_CHANGES: usize = 256;
+/// The number of `HistoryBlock.changes`.
+const CHANGES_FIELD: u32 = 3;
 /// What a snapshot adds to each change's key and value, about.
 const FRAMING_BYTES: usize = 16;
 
@@ -82,12 +84,15 @@ impl History {
 
     /// Each with its first version.
     pub(super) fn blocks(&self) -> impl Iterator<Item = (u64, Bytes)> + Send + use<> {
-        let (mut changes, mut first_version) = (self.changes.clone().into_iter(), self.start + 1);
-        std::iter::from_fn(move || {
-            let changes: Vec<_> = changes.by_ref().take(BLOCK_CHANGES).collect();
-            let block = HistoryBlock { version: VERSION, first_version, changes };
-            first_version += block.changes.len() as u64;
-            (!block.changes.is_empty()).then(|| (block.first_version, block.encode_to_vec().into()))
+        let (changes, start) = (self.changes.clone(), self.start);
+        (0..changes.len()).step_by(BLOCK_CHANGES).map(move |first| {
+            let first_version = start + 1 + first as u64;
+            let mut block = HistoryBlock { version: VERSION, first_version, changes: Vec::new() }.encode_to_vec();
+            // In place, since every snapshot holds them all, and to clone each costs more than to write it.
+            for change in changes.focus().narrow(first..changes.len().min(first + BLOCK_CHANGES)) {
+                prost::encoding::message::encode(CHANGES_FIELD, change, &mut block);
+            }
+            (first_version, block.into())
         })
     }
 

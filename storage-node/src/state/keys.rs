@@ -124,7 +124,7 @@ impl LogState {
         debug_assert!(version > stored.version, "a version never comes twice");
         self.history.keep_value(stored.version, &stored.value);
         let next = value.map(|value| StoredKey { version, request_id, value });
-        self.table.put(row_key, next.as_ref().map(|next| next.encode_to_vec().into()), row_bytes);
+        self.table.put(&row_key, next.as_ref().map(|next| next.encode_to_vec().into()), row_bytes);
         next
     }
 

@@ -177,7 +177,7 @@ impl LogState {
             Some(value) => self.blobs.insert(name, value.len()),
             None => self.blobs.remove(&name),
         };
-        self.table.put(key, value, replaced);
+        self.table.put(&key, value, replaced);
     }
 
     /// All but the table.

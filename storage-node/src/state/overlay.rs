@@ -8,12 +8,12 @@ use bytes::Bytes;
 use imbl::OrdMap;
 
 /// A map's entries, from an iterator that owns it.
-pub(super) fn entries_from<V: Clone>(map: OrdMap<Bytes, V>, key: Bytes) -> impl Iterator<Item = (Bytes, V)> {
+pub(super) fn entries_from<K: Ord + Clone, V: Clone>(map: OrdMap<K, V>, key: K) -> impl Iterator<Item = (K, V)> {
     const AT_ONCE: usize = 64;
     let mut start = Bound::Included(key);
     let next_few = move || {
         let few = map.range((start.clone(), Bound::Unbounded)).take(AT_ONCE);
-        let few: Vec<_> = few.map(|(key, value): (&Bytes, &V)| (key.clone(), value.clone())).collect();
+        let few: Vec<_> = few.map(|(key, value): (&K, &V)| (key.clone(), value.clone())).collect();
         start = Bound::Excluded(few.last()?.0.clone());
         Some(few)
     };

@@ -173,8 +173,8 @@ impl Shelf for LsmShelf {
         let (flushing, at) = (self.tree.get_flush_lock(), self.next.next());
         for (key, value) in rows {
             match value {
-                Some(value) => self.tree.insert(&key[..], &value[..], at),
-                None => self.tree.remove(&key[..], at),
+                Some(value) => self.tree.insert(key, value, at),
+                None => self.tree.remove(key, at),
             };
         }
         self.tree.rotate_memtable();

@@ -18,6 +18,7 @@ use cornus_net::env::{self, Instant};
 use cornus_proto::Place;
 use imbl::OrdMap;
 use saving::Saving;
+use smallvec::SmallVec;
 
 use super::overlay::{entries_from, overlay};
 use super::packed::Packed;
@@ -31,10 +32,13 @@ pub(crate) struct Backing {
     pub(crate) tuning: Tuning,
 }
 
+/// Most keys lie within the map's nodes, so that a search follows no pointer for each comparison.
+type InlineKey = SmallVec<[u8; 40]>;
+
 #[derive(Clone)]
 pub(crate) struct Table {
     /// Each row with the number of its write. `None` hides the shelf's row.
-    recent: OrdMap<Bytes, (u64, Option<Bytes>)>,
+    recent: OrdMap<InlineKey, (u64, Option<Bytes>)>,
     /// The memory of the recent rows that are bound for the shelf, and of those bound for packs.
     small_bytes: usize,
     large_bytes: usize,
@@ -99,24 +103,23 @@ impl Table {
     }
 
     /// The caller knows the length of the value that it replaces, which saves a read.
-    pub(super) fn put(&mut self, key: Bytes, value: Option<Bytes>, replaced: Option<usize>) {
+    pub(super) fn put(&mut self, key: &[u8], value: Option<Bytes>, replaced: Option<usize>) {
         let size = |length: Option<usize>| length.map_or(0, |length| (key.len() + length) as u64);
         self.bytes = (self.bytes + size(value.as_ref().map(Bytes::len))).saturating_sub(size(replaced));
         self.last_write = env::now();
-        self.packed.remove(&key);
+        self.packed.remove(key);
         self.remember(key, value);
     }
 
-    fn remember(&mut self, key: Bytes, value: Option<Bytes>) {
+    fn remember(&mut self, key: &[u8], value: Option<Bytes>) {
         self.writes += 1;
-        let key_bytes = key.len();
-        *self.count_of(&value) += weight(key_bytes, &value);
-        if let Some((_, old)) = self.recent.insert(key, (self.writes, value)) {
-            *self.count_of(&old) -= weight(key_bytes, &old);
+        *self.count_of(&value) += weight(key.len(), &value);
+        if let Some((_, old)) = self.recent.insert(InlineKey::from_slice(key), (self.writes, value)) {
+            *self.count_of(&old) -= weight(key.len(), &old);
         }
     }
 
-    fn forget(&mut self, key: &Bytes) {
+    fn forget(&mut self, key: &[u8]) {
         if let Some((_, value)) = self.recent.remove(key) {
             *self.count_of(&value) -= weight(key.len(), &value);
         }
@@ -137,9 +140,9 @@ impl Table {
     }
 
     fn unshelved_rows_from(&self, from: Bytes) -> impl Iterator<Item = Row> + Send + use<> {
-        let recent = entries_from(self.recent.clone(), from.clone());
+        let recent = entries_from(self.recent.clone(), InlineKey::from_slice(&from));
         let packed = self.packed.places_from(from).map(|(key, place)| Ok((key, Some(Value::Packed(place)))));
-        overlay(recent.map(|(key, (_, value))| Ok((key, value.map(Value::Here)))), packed)
+        overlay(recent.map(|(key, (_, value))| Ok((Bytes::copy_from_slice(&key), value.map(Value::Here)))), packed)
     }
 
     fn has_lasting_shelf(&self) -> bool {

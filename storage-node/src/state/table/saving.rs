@@ -172,11 +172,11 @@ impl Table {
                 place.length as usize
             }
             Some(Value::Here(value)) => {
-                self.remember(key.clone(), Some(value.clone()));
+                self.remember(&key, Some(value.clone()));
                 value.len()
             }
             None => {
-                self.remember(key.clone(), None);
+                self.remember(&key, None);
                 0
             }
         };

@@ -9,13 +9,13 @@ use cornus_consensus::packs::Pack;
 use cornus_planted::{Bug, planted};
 use cornus_proto::Place;
 
-use super::{Stocked, Table};
+use super::{InlineKey, Stocked, Table};
 
 const FORGOTTEN_AT_ONCE: usize = 256;
 
 /// Rows that are now on disk, each with the number of its write.
 pub(crate) struct Spilled {
-    shelved: Vec<(Bytes, u64)>,
+    shelved: Vec<(InlineKey, u64)>,
     /// One that came from another pack has no number.
     packed: Vec<(Bytes, Option<u64>, Pack, Place)>,
     has_shelved_saved_rows: bool,
@@ -53,9 +53,9 @@ impl Table {
         let (mut small, mut shelved, mut large) = (Vec::new(), Vec::new(), Vec::new());
         for (key, (number, value)) in &self.recent {
             if self.is_large(value) {
-                large.extend(value.clone().map(|value| (key.clone(), Some(*number), value)));
+                large.extend(value.clone().map(|value| (Bytes::copy_from_slice(key), Some(*number), value)));
             } else if *number <= last_to_shelve {
-                small.push((key.clone(), value.clone()));
+                small.push((Bytes::copy_from_slice(key), value.clone()));
                 shelved.push((key.clone(), *number));
             }
         }
@@ -106,7 +106,7 @@ impl Table {
         while self.forget_some(&mut spilled) {}
     }
 
-    fn last_write_of(&self, key: &Bytes) -> Option<u64> {
+    fn last_write_of(&self, key: &[u8]) -> Option<u64> {
         self.recent.get(key).map(|(number, _)| *number)
     }
 

@@ -35,7 +35,7 @@ fn table_on(folder: &TempDir, shelves: Arc<dyn Shelves>, shelf_value_bytes: usiz
 
 fn put(table: &mut Table, key: Bytes, value: Option<Bytes>) {
     let replaced = table.get(&key).unwrap().map(|value| value.len());
-    table.put(key, value, replaced);
+    table.put(&key, value, replaced);
 }
 
 fn rows_in(table: &Table, items: Items) -> BTreeMap<Bytes, Bytes> {
