@@ -3,23 +3,22 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use cornus_net::{Cluster, env};
+use futures::future::LocalBoxFuture;
 
 use super::tally::Tally;
 use super::{Pace, Row, TrialRow, Variant, driver};
 use crate::local::LocalCluster;
 use crate::status::{Monitor, Status};
+use crate::workload::Spec;
 use crate::workload::bank::Bank;
 use crate::workload::counter::Counters;
-use crate::workload::etcd::Etcd;
 use crate::workload::log::Slots;
 use crate::workload::named_keys::NamedKeys;
-use crate::workload::nats::Nats;
 use crate::workload::tpcc::Tpcc;
 use crate::workload::transactions::Database;
 use crate::workload::ycsb::Ycsb;
-use crate::workload::{Requests, Spec};
 
 /// Less than sets a checkpoint off early, so it is no more than an ordinary run leaves.
 const SMALL_BACKLOG_BYTES: u64 = 16 << 20;
@@ -125,7 +124,7 @@ impl Bench {
         let mut tallies = vec![Vec::new(); variants.len()];
         for trial in 0..pace.trials {
             for index in (0..variants.len()).map(|turn| (turn + trial as usize) % variants.len()) {
-                let tally = self.turn(variants[index], pace, trial).await?;
+                let tally = self.boxed_turn(variants[index], pace, trial).await?;
                 progress(trial, variants[index], &TrialRow::of(&tally));
                 tallies[index].push(tally);
             }
@@ -136,6 +135,11 @@ impl Bench {
         };
         let row = |(variant, trials): (&Variant, Vec<_>)| Row::new(name(variant), variant.early_release, &trials);
         Ok(variants.iter().zip(tallies).map(row).collect())
+    }
+
+    /// A future is compiled in the crate that polls or boxes it, and the command line's is not optimized.
+    fn boxed_turn<'a>(&'a self, variant: Variant, pace: &'a Pace, trial: u32) -> LocalBoxFuture<'a, Result<Tally>> {
+        Box::pin(self.turn(variant, pace, trial))
     }
 
     async fn turn(&self, Variant { protocol, early_release }: Variant, pace: &Pace, trial: u32) -> Result<Tally> {
@@ -193,36 +197,4 @@ fn time_polled<'a>(before: &'a Status, after: &'a Status) -> impl Iterator<Item 
         let micros = after.as_ref().ok()?.polling_us?.checked_sub(before.as_ref().ok()?.polling_us?)?;
         Some((node.as_str(), Duration::from_micros(micros)))
     })
-}
-
-/// Measures etcd's own put-if-absent of 1 KB, and removes the keys, also if `stop` resolves first.
-pub async fn etcd_baseline(url: &str, pace: &Pace, stop: impl Future<Output = ()>) -> Result<Row> {
-    pace.validate()?;
-    let etcd = Etcd::connect(url, &run_prefix()).await?;
-    let row = baseline("etcd", &etcd, pace, stop).await;
-    let removed = etcd.remove().await.context("cannot remove the keys from etcd");
-    row.and_then(|row| removed.map(|()| row))
-}
-
-/// The same in a new key-value bucket of NATS.
-pub async fn nats_baseline(url: &str, pace: &Pace, stop: impl Future<Output = ()>) -> Result<Row> {
-    pace.validate()?;
-    let nats = Nats::connect(url).await?;
-    let row = baseline("nats", &nats, pace, stop).await;
-    let removed = nats.remove().await.context("cannot remove the bucket from NATS");
-    row.and_then(|row| removed.map(|()| row))
-}
-
-async fn baseline(name: &str, store: &impl Requests, pace: &Pace, stop: impl Future<Output = ()>) -> Result<Row> {
-    let trials = async {
-        let mut tallies = Vec::new();
-        for trial in 0..pace.trials {
-            tallies.push(driver::trial(store, pace, trial, &[]).await?);
-        }
-        Ok(Row::new(name, false, &tallies))
-    };
-    tokio::select! {
-        row = trials => row,
-        () = stop => Err(anyhow::anyhow!("interrupted")),
-    }
 }

@@ -8,6 +8,7 @@ mod deployment;
 mod driver;
 mod operations;
 mod page;
+mod peers;
 mod report;
 mod row;
 mod tally;
@@ -16,12 +17,13 @@ mod usage;
 use std::fmt;
 use std::time::Duration;
 
-pub use bench::{Bench, etcd_baseline, nats_baseline, run_prefix};
+pub use bench::{Bench, run_prefix};
 use cornus_commit::Protocol;
 use cornus_net::ConfigError;
 pub use deployment::{Deployment, describe_on_hosts, link_rtt};
 #[doc(hidden)]
 pub use operations::OperationLatency;
+pub use peers::{etcd_baseline, nats_baseline};
 pub use report::Report;
 pub use row::{Breakdown, Latency, Row, TrialRow};
 use serde::{Deserialize, Serialize};
