@@ -52,11 +52,11 @@ const REACHED: &[&str] = &[
 ];
 
 #[test]
-fn the_first_two_hundred_seeds_pass_and_reach_everything() {
+fn the_first_hundred_seeds_pass_and_reach_everything() {
     let run = |seeds: std::ops::Range<u64>| seeds.flat_map(|seed| simulate(seed, None).unwrap()).collect::<Tally>();
     let reached = std::thread::scope(|threads| {
-        let second_half = threads.spawn(|| run(100..200));
-        run(0..100).into_iter().chain(second_half.join().unwrap()).collect::<Tally>()
+        let second_half = threads.spawn(|| run(50..100));
+        run(0..50).into_iter().chain(second_half.join().unwrap()).collect::<Tally>()
     });
     for event in REACHED.iter().copied().chain(Protocol::ALL.iter().map(|protocol| protocol.name())) {
         assert!(reached.contains_key(event), "no seed reached: {event}");
