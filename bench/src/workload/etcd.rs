@@ -40,12 +40,13 @@ impl Etcd {
         bail!("none of the etcd members {members} is the leader")
     }
 
+    /// In parts, since etcd gives up on deleting a million keys at once.
     pub(crate) async fn remove(&self) -> Result<()> {
-        let range = DeleteRangeRequest {
-            key: self.fresh.prefix.clone(),
-            range_end: cornus_proto::prefix_end(self.fresh.prefix.as_bytes()),
-        };
-        call(&self.leader, "/etcdserverpb.KV/DeleteRange", range).await
+        for key in self.fresh.part_prefixes() {
+            let range = DeleteRangeRequest { range_end: cornus_proto::prefix_end(key.as_bytes()), key };
+            call::<()>(&self.leader, "/etcdserverpb.KV/DeleteRange", range).await?;
+        }
+        Ok(())
     }
 }
 
