@@ -252,7 +252,10 @@ impl<M: StateMachine> Group<M> {
     }
 
     async fn purge_up_to(&self, most: u64) -> io::Result<()> {
-        let Some(index) = self.replica.snapshot_index().map(|index| index.min(most)) else { return Ok(()) };
+        // A snapshot is on disk before openraft hears of it. To release entries that openraft then keeps
+        // would end every stream that it sends them on, for ever.
+        let known = self.raft.metrics().borrow_watched().snapshot.map(|id| id.index);
+        let Some(index) = self.replica.snapshot_index().min(known).map(|index| index.min(most)) else { return Ok(()) };
         self.replica.backlog().release(index);
         self.raft.trigger().purge_log(index).await.map_err(io::Error::other)?;
         let limit = self.context.endpoint.cluster().timers.unit() / 6;

@@ -63,6 +63,12 @@ fn the_first_hundred_seeds_pass_and_reach_everything() {
     }
 }
 
+/// This seed's leader never commits again if a purge may pass the last snapshot that openraft knows of.
+#[test]
+fn a_purge_that_races_a_snapshot_does_not_stop_replication() {
+    assert!(simulate(9084, None).unwrap().contains_key("leader transfers"));
+}
+
 fn trace(seed: u64) -> Vec<String> {
     let lines = Arc::new(Mutex::new(Vec::new()));
     let kept = lines.clone();
